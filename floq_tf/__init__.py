@@ -1,0 +1,42 @@
+"""floq, offline RL with a flow-matching critic, in TensorFlow and Keras 3.
+
+`__all__` and the commands (`python -m floq_tf.train`, ...) are public. All else is private.
+"""
+
+import importlib as _importlib
+import typing as _typing
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Agent",
+    "BestOfN",
+    "Dataset",
+    "FlowCritic",
+    "FlowPolicy",
+    "GaussianPolicy",
+    "InputError",
+    "MonolithicCritic",
+    "QuantileCritic",
+    "ReBRACPolicy",
+    "Replay",
+    "ReplayBuffer",
+    "RunError",
+    "export_models",
+    "fit",
+    "load",
+    "save",
+]
+
+if _typing.TYPE_CHECKING:
+    from floq_tf._src.public import *
+else:
+
+    def __getattr__(name):
+        # On first use, so that commands can quieten TensorFlow and simulators can do without it.
+        if name in __all__:
+            return getattr(_importlib.import_module("floq_tf._src.public"), name)
+        raise AttributeError(f"module 'floq_tf' has no attribute {name!r}")
+
+    def __dir__():
+        return __all__

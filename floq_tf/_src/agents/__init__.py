@@ -1,0 +1,1 @@
+"""A critic, a policy and an optimizer make one update. No I/O."""

@@ -1,0 +1,105 @@
+"""The compiled train step: draw a batch on the device, update, repeat."""
+
+from collections.abc import Callable
+
+import tensorflow as tf
+
+from floq_tf._src import hardware, seeds
+from floq_tf._src.agents.agent import Agent
+from floq_tf._src.data.replay import Experience
+from floq_tf._src.networks import kernels
+from floq_tf._src.noise import Noise
+from floq_tf._src.parts import Batch, Metrics
+
+
+class NonFiniteLoss(Exception):
+    def __init__(self, name: str, updates_ago: int):
+        super().__init__(name)
+        self.name, self.updates_ago = name, updates_ago
+
+
+class Learner:
+    """Update n depends only on the seed, n and the data: not on how calls group the updates."""
+
+    def __init__(self, agent: Agent, experience: Experience, validation: Experience | None = None):
+        self._agent, self._experience, self._validation = agent, experience, validation
+        self._on_gpu = bool(hardware.gpus())
+        self.bfloat16 = agent.precision == "bfloat16" or (
+            agent.precision == "auto" and hardware.has_fast_bfloat16()
+        )
+        self._loss_names: list[str] = []
+        # The first update with a non-finite loss, and which. Kept on the device, to avoid a wait.
+        self._fault = tf.Variable([0, 0], dtype=tf.int64, trainable=False)
+        self.step = _compile(self._update if self._on_gpu else self._updates)
+        # It runs too seldom to repay seconds of compiling.
+        self._measure = tf.function(self._measure_batch, autograph=False)
+        self._draw = _compile(self._draw_for_measuring)
+
+    @property
+    def is_compiled(self) -> bool:
+        return bool(self._loss_names)
+
+    def train(self, updates: int) -> None:
+        if not updates:
+            return
+        if self._on_gpu:  # Calls queue up there, while a loop would report to the host each turn.
+            for _ in range(updates):
+                fault = self.step()
+        else:  # Here a call costs as much as a small update.
+            fault = self.step(tf.constant(updates))
+        update, which = fault.numpy()
+        if update:
+            updates_ago = int(self._agent.optimizer.iterations.numpy() - update)
+            raise NonFiniteLoss(self._loss_names[which], updates_ago)
+
+    def metrics(self) -> dict[str, float]:
+        """Measured apart from the updates, which therefore compute nothing for the log."""
+        sources = {"": self._experience, "validation/": self._validation}
+        updates = tf.identity(self._agent.optimizer.iterations.value)
+        return {
+            prefix + name: float(value)
+            for prefix, source in sources.items()
+            if source
+            for name, value in self._measure(self._draw(source, updates), updates).items()
+        }
+
+    def fixed_batch(self) -> Batch:
+        """The same transitions at every call: of the validation data, if there is some."""
+        source = self._validation or self._experience.dataset_only
+        return self._draw(source, tf.constant(0, tf.int64))
+
+    def _updates(self, count: tf.Tensor) -> tf.Tensor:
+        def body(done: tf.Tensor) -> list[tf.Tensor]:
+            self._update()
+            return [done + 1]
+
+        tf.while_loop(lambda done: done < count, body, [0])
+        return self._fault.read_value()
+
+    def _update(self) -> tf.Tensor:
+        updates = self._agent.optimizer.iterations.value
+        noise = Noise(self._agent.seed, updates)
+        with kernels.tuned(bfloat16=self.bfloat16, xla_cpu=not self._on_gpu):
+            metrics = self._agent.update(self._batch(self._experience, noise), noise)
+        self._loss_names = [name for name in metrics if name.endswith("loss")]
+        bad = ~tf.math.is_finite(tf.stack([metrics[name] for name in self._loss_names]))
+        fault = tf.stack([updates, tf.argmax(tf.cast(bad, tf.int32))])
+        is_first = tf.reduce_any(bad) & (self._fault[0] == 0)
+        return self._fault.assign(tf.where(is_first, fault, self._fault))
+
+    def _measure_batch(self, batch: Batch, updates: tf.Tensor) -> Metrics:
+        return self._agent.measure(batch, self._measuring_noise(updates))
+
+    def _draw_for_measuring(self, source: Experience, updates: tf.Tensor) -> Batch:
+        return self._batch(source, self._measuring_noise(updates))
+
+    def _measuring_noise(self, updates: tf.Tensor) -> Noise:
+        return Noise(seeds.derive(self._agent.seed, "metrics"), updates)
+
+    def _batch(self, source: Experience, noise: Noise) -> Batch:
+        agent = self._agent
+        return agent.batch(*source.sample(noise, agent.batch_size, agent.chunk_length))
+
+
+def _compile(function: Callable) -> tf.types.experimental.PolymorphicFunction:
+    return tf.function(function, jit_compile=True, autograph=False)

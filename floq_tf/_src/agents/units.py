@@ -1,0 +1,46 @@
+"""Between the environment's units, which users and replay see, and the networks'."""
+
+import numpy as np
+import tensorflow as tf
+
+from floq_tf._src.data.spec import Spec
+
+DATA_ACTION_LIMIT = 1 - 1e-5
+
+
+class Units:
+    """Inside the agent, actions lie in [-1, 1] and a chunk is one flat vector."""
+
+    def __init__(self, spec: Spec, chunk_length: int, normalize_observations: bool):
+        mean, std = (
+            np.array(spec.observation_mean, "float32"),
+            np.array(spec.observation_std, "float32"),
+        )
+        self._mean = mean if normalize_observations else np.zeros_like(mean)
+        # A column that never varies in the data is left unscaled: online, it may.
+        varies = normalize_observations & (std > 1e-6 * np.maximum(np.abs(mean), 1e-6))
+        self._std = np.where(varies, std, np.float32(1))
+        self._low, self._high = (
+            np.array(spec.action_low, "float32"),
+            np.array(spec.action_high, "float32"),
+        )
+        self._center = (self._low + self._high) / 2
+        self._radius = (self._high - self._low) / 2
+        self.flat_size = chunk_length * spec.action_size
+        self.action_shape = (chunk_length,) * (chunk_length > 1) + (spec.action_size,)
+
+    def observations(self, observations: tf.Tensor) -> tf.Tensor:
+        return (observations - self._mean) / self._std
+
+    def actions(self, actions: tf.Tensor) -> tf.Tensor:
+        """[B, A] or [B, h, A] -> [B, h * A]."""
+        scaled = (actions - self._center) / np.where(self._radius > 0, self._radius, np.float32(1))
+        return self.flat(tf.clip_by_value(scaled, -DATA_ACTION_LIMIT, DATA_ACTION_LIMIT))
+
+    def env_actions(self, actions: tf.Tensor) -> tf.Tensor:
+        """[B, h * A] -> [B, *action_shape]."""
+        scaled = tf.reshape(actions, [-1, *self.action_shape]) * self._radius + self._center
+        return tf.maximum(tf.minimum(scaled, self._high), self._low)  # Rounding can overshoot.
+
+    def flat(self, chunks: tf.Tensor) -> tf.Tensor:
+        return tf.reshape(chunks, [-1, self.flat_size])

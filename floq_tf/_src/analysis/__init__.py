@@ -1,0 +1,1 @@
+"""Diagnostics, measurements and statistics."""

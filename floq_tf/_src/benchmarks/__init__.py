@@ -1,0 +1,1 @@
+"""What `python -m floq_tf.benchmark` measures."""

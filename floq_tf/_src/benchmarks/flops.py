@@ -1,0 +1,48 @@
+"""How much arithmetic an update needs, and how fast this machine could do it."""
+
+import math
+import timeit
+
+import tensorflow as tf
+
+from floq_tf._src.agents.agent import Agent
+from floq_tf._src.noise import Noise
+from floq_tf._src.parts import Batch
+
+
+def per_update(agent: Agent, batch: Batch) -> int:
+    """Floating-point operations in the matrix products behind one update's gradients."""
+    gradients = tf.function(lambda: agent.gradients(batch, Noise(0, 0))[0], autograph=False)
+    return count(gradients.get_concrete_function().graph)
+
+
+def count(graph: tf.Graph) -> int:
+    """Over the operations that the graph's outputs depend on, and each turn of a loop."""
+    total, seen, pending = 0, set(), [output.op for output in graph.outputs]
+    while pending:
+        if (op := pending.pop()) in seen:
+            continue
+        seen.add(op)
+        pending += [tensor.op for tensor in op.inputs]
+        if "MatMul" in op.type:
+            transposed = op.get_attr("transpose_a" if op.type == "MatMul" else "adj_x")
+            total += (
+                2 * math.prod(op.outputs[0].shape) * op.inputs[0].shape[-2 if transposed else -1]
+            )
+        elif op.type in ("While", "StatelessWhile"):
+            total += int(tf.get_static_value(op.inputs[1])) * count(op._body_graph)
+    return total
+
+
+def plain_rate(rows: int = 2048, width: int = 512, repeats: int = 16) -> float:
+    """Operations per second of nothing but large float32 products under XLA, at their best."""
+    x, kernel = tf.random.normal([rows, width]), tf.random.normal([width, width]) / width**0.5
+
+    @tf.function(jit_compile=True, autograph=False)
+    def products(x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+        for _ in range(repeats):
+            x @= kernel
+        return x
+
+    seconds = min(timeit.repeat(lambda: products(x, kernel).numpy(), number=1, repeat=12))
+    return 2 * repeats * rows * width * width / seconds

@@ -1,0 +1,150 @@
+"""Each function measures one thing, in a fresh process, and returns one row of the table."""
+
+import contextlib
+import os
+import sys
+import tempfile
+import time
+import timeit
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import psutil
+import tensorflow as tf
+
+from floq_tf._src import hardware
+from floq_tf._src.agents.learner import Learner
+from floq_tf._src.benchmarks import flops
+from floq_tf._src.config import Config
+from floq_tf._src.data.replay import Experience
+from floq_tf._src.data.spec import Transition
+from floq_tf._src.envs.evaluation import Evaluator
+from floq_tf._src.envs.make import Env, make_env
+from floq_tf._src.errors import InputError
+from floq_tf._src.noise import Noise
+from floq_tf._src.training import launch
+from floq_tf._src.training.run_folder import RunFolder
+
+Row = dict[str, Any]
+SECONDS_PER_REPEAT = 1.0
+
+
+def update(config: Config, repeats: int) -> Row:
+    _, learner, _, load_seconds = _prepare(config)
+    compile_seconds = _seconds(lambda: learner.train(1))
+    first_update = time.time() - psutil.Process().create_time()
+    learner.train(1)
+    count = max(1, int(SECONDS_PER_REPEAT / _seconds(lambda: learner.train(1))))
+    seconds = [_seconds(lambda: learner.train(count)) / count for _ in range(repeats)]
+    peak_memory = _peak_gigabytes()
+    low, median, high = np.percentile(seconds, [25, 50, 75])
+    operations, rate = flops.per_update(config.agent, learner.fixed_batch()), flops.plain_rate()
+    return {
+        "precision": "bfloat16" if learner.bfloat16 else "float32",
+        "ms": 1e3 * median,
+        "ms_quartiles": [1e3 * low, 1e3 * high],
+        "gflop": operations / 1e9,
+        "plain_gflops": rate / 1e9,
+        "share_of_plain": operations / median / rate,
+        "load_s": load_seconds,
+        "compile_s": compile_seconds - median,
+        "first_update_s": first_update,
+        "peak_gb": peak_memory,
+    }
+
+
+def loop(config: Config, repeats: int) -> Row:
+    """A whole run without evaluation: the time outside the compiled step, and memory on the way."""
+    config.schedule.eval_episodes = 0
+    config.schedule.eval_interval = config.schedule.total_steps
+    calls, train, process = [], Learner.train, psutil.Process()
+
+    def timed_train(learner: Learner, updates: int) -> None:
+        started = time.perf_counter()
+        train(learner, updates)
+        calls.append((config.agent.step, started, time.perf_counter(), process.memory_info().rss))
+
+    Learner.train = timed_train  # type: ignore[method-assign, assignment]
+    with tempfile.TemporaryDirectory() as root:
+        launch.train(config, RunFolder(root), export=False)
+    # Up to the first log, things are still being compiled.
+    warm = np.array([call for call in calls if call[0] >= config.schedule.log_interval])
+    if len(warm) < 2:
+        raise InputError("Measuring the loop needs a schedule of several log intervals.")
+    steps, starts, ends, memory = warm.T
+    return {
+        "steps": config.schedule.total_steps,
+        "loop_overhead": (ends[-1] - starts[0]) / (ends - starts).sum() - 1,
+        "gb_by_quarter": (
+            np.interp(np.linspace(steps[0], steps[-1], 5), steps, memory) / 1e9
+        ).tolist(),
+    }
+
+
+def replay(config: Config, repeats: int) -> Row:
+    """Adding and sampling, with the dataset and a full online ring of the same size."""
+    size = config.replay.capacity = config.schedule.online_steps = len(_load(config)[1].training)
+    _, _, experience, _ = _prepare(config)
+    spec, agent = config.agent.spec, config.agent
+    widths = (spec.observation_size,), (spec.action_size,), (), (), (spec.observation_size,), ()
+    experience.restore(Transition(*(np.ones((size, *width), np.float32) for width in widths)))
+    transition = Transition(*(np.ones(width, np.float32) for width in widths))
+
+    @tf.function(jit_compile=True, autograph=False)
+    def sample(step: tf.Tensor) -> tf.Tensor:
+        return experience.sample(Noise(0, step), agent.batch_size, agent.chunk_length)
+
+    steps = iter(range(2**31))
+    actions = {
+        "add_us": lambda: experience.add(transition),
+        "sample_us": lambda: sample(tf.constant(next(steps))),
+    }
+    return {
+        name: 1e6 * np.median(timeit.repeat(action, number=200, repeat=repeats + 1)[1:]) / 200
+        for name, action in actions.items()
+    }
+
+
+def evaluation(config: Config, repeats: int) -> Row:
+    """An untrained policy's evaluation in this process, against one worker per core."""
+    env = _prepare(config)[0]
+    if env is None or not config.schedule.eval_episodes:
+        raise InputError("Measuring evaluation needs Task.env_name and Schedule.eval_episodes.")
+    actor, row = config.agent.inference.actor(), {}
+    for name, workers in (("one_process_s", 1), ("all_cores_s", hardware.usable_cores())):
+        with contextlib.closing(Evaluator(env, config.task.environment, workers)) as evaluator:
+            evaluator.run(actor, workers, 0)  # Starts the workers, as a run does once.
+            started = time.perf_counter()
+            evaluator.run(actor, config.schedule.eval_episodes, 0)
+            row[name] = time.perf_counter() - started
+    return row | {"speedup": row["one_process_s"] / row["all_cores_s"]}
+
+
+def _load(config: Config) -> tuple[Env | None, Any]:
+    config.task.check_source()
+    env = make_env(config.task.environment) if config.task.environment else None
+    return env, config.task.load(env, config.ogbench)
+
+
+def _prepare(config: Config) -> tuple[Env | None, Learner, Experience, float]:
+    """As a run starts, and the seconds that reading, checking and moving the data took."""
+    started = time.perf_counter()
+    env, data = _load(config)
+    launch.describe(data)
+    launch.build_agent(config, data, env)
+    return env, *launch.make_learner(config, data), time.perf_counter() - started
+
+
+def _seconds(action: Callable[[], Any]) -> float:
+    return timeit.timeit(action, number=1)
+
+
+def _peak_gigabytes() -> float:
+    if os.name == "nt":
+        return psutil.Process().memory_info().peak_wset / 1e9
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e9 / 1024
+    )

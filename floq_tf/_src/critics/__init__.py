@@ -1,0 +1,1 @@
+"""Value functions, all behind the interface in base.py."""

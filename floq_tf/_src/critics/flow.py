@@ -1,0 +1,166 @@
+"""floq's critic: a velocity field that carries noise to Q, and its distilled copy."""
+
+import functools
+from typing import Literal
+
+import tensorflow as tf
+
+from floq_tf._src import flows, update
+from floq_tf._src.critics.base import Critic, NextActions, evenly_spaced
+from floq_tf._src.networks.embeddings import INTERPOLANT_EMBEDDINGS, TIME_EMBEDDINGS
+from floq_tf._src.networks.mlp import MLP
+from floq_tf._src.noise import Noise
+from floq_tf._src.parts import Batch, Metrics, Problem, repeat_rows
+from floq_tf._src.settings import Count, NonNegative, Positive, StepCount, Widths, configurable
+
+REWARD_MARGIN = 0.01  # The embedding's range reaches this far beyond the rewards'.
+
+
+@configurable
+class FlowCritic(Critic):
+    """Q(s, a) is where `num_steps` Euler steps of a learned velocity take uniform noise."""
+
+    distilled_hidden: Widths = (512, 512, 512, 512)
+    num_steps: StepCount = 8  # K
+    noise_samples: Count = 8  # m
+    noise_coverage: NonNegative = 0.1  # kappa: the start noise's share of the value range.
+    interpolant_embedding: Literal["hl_gauss", "centered_hl_gauss", "normalized", "raw"] = (
+        "hl_gauss"
+    )
+    sigma: Positive = 16.0  # Of HL-Gauss, in bin widths.
+    time_embedding: Literal["fourier", "cosine", "harmonic", "scalar"] = "fourier"
+    train_at_zero_only: bool = False
+    # Cheaper estimates of the same losses. None means noise_samples, or num_steps.
+    target_samples: Count | None = None
+    flow_samples: Count | None = None
+    distill_samples: Count | None = None
+    distill_steps: StepCount | None = None
+    stratified_noise: bool = False
+
+    def build(self, problem: Problem, seed: int) -> None:
+        self.start_range = [self.noise_coverage * bound for bound in problem.value_range()]
+        self.embedding_range = problem.value_range(REWARD_MARGIN)
+        pair_size = problem.observation_size + problem.action_size
+        features = sum(part.shape[-1] for part in self._embed(tf.zeros([1]), tf.zeros([1])))
+        self.velocity, self.target_velocity = self._with_target(
+            "velocity", pair_size + features, seed
+        )
+        self.distilled = MLP(
+            "distilled", pair_size, self.distilled_hidden, 1,
+            seed=seed, members=self.members, layer_norm=True,
+        )  # fmt: skip
+
+    def networks(self) -> list[MLP]:
+        return [self.velocity, self.distilled]
+
+    def targets(self) -> list[tuple[MLP, MLP]]:
+        return [(self.target_velocity, self.velocity)]
+
+    def loss(self, batch: Batch, policy: NextActions, noise: Noise) -> tuple[tf.Tensor, Metrics]:
+        size = batch.size
+        uniform = noise.stratified if self.stratified_noise else noise.uniform
+        flow_samples = self.flow_samples or self.noise_samples
+        distill_samples = self.distill_samples or self.noise_samples
+
+        y = self.td_target(batch, policy, noise)
+
+        start = self.start_values(uniform("start", [size, max(flow_samples, distill_samples)]))
+        t = uniform("critic_time", [size, flow_samples]) * float(not self.train_at_zero_only)
+        rows = batch.repeat(flow_samples)
+        # The paper sums over its m samples. The factor keeps that scale however many are drawn.
+        flow_loss = self.noise_samples * update.flow_matching_loss(
+            self._field(self.velocity, rows.observations, rows.actions),
+            start=_column(start[:, :flow_samples]),
+            end=_column(repeat_rows(y, flow_samples)),
+            t=_column(t),
+        )
+
+        steps = self.distill_steps or self.num_steps
+        flow_q = self.integrate(
+            batch.observations, batch.actions, start[:, :distill_samples], steps
+        )
+        distilled_q = self.q(batch.observations, batch.actions)
+        distilled_loss = update.distillation_loss(distilled_q, flow_q)
+
+        low, high = self.embedding_range
+        return flow_loss + distilled_loss, {
+            "flow_loss": flow_loss,
+            "distilled_loss": distilled_loss,
+            "td_error": update.mean_squared_error(tf.reduce_mean(flow_q, axis=[0, 2]), y),
+            "target": tf.reduce_mean(y),
+            "targets_out_of_range": tf.reduce_mean(tf.cast((y < low) | (y > high), tf.float32)),
+        }
+
+    def td_target(self, batch: Batch, policy: NextActions, noise: Noise) -> tf.Tensor:
+        samples = self.target_samples or self.noise_samples
+        uniform = noise.stratified if self.stratified_noise else noise.uniform
+        start = _column(self.start_values(uniform("target_start", [batch.size, samples])))
+
+        def target_q(observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
+            field = self._field(self.target_velocity, observations, actions)
+            return flows.integrate(field, self._per_member(start), self.num_steps)[..., 0]
+
+        next_q = self._next_values(batch, policy, noise, samples, target_q)
+        return update.td_target(batch.rewards, batch.discounts, next_q)
+
+    def q(self, observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
+        return self.distilled(tf.concat([observations, actions], axis=-1))[..., 0]
+
+    def values(
+        self, observations: tf.Tensor, actions: tf.Tensor, num_steps: flows.Steps
+    ) -> tf.Tensor:
+        return self.integrate(observations, actions, self._fixed_start(observations), num_steps)
+
+    def paths(
+        self, observations: tf.Tensor, actions: tf.Tensor, num_steps: flows.Steps
+    ) -> tf.Tensor:
+        """How `values` gets there: [K + 1, E, B, m]."""
+        start = self._fixed_start(observations)
+        path = flows.trajectory(*self._flow(observations, actions, start, num_steps))
+        return tf.reshape(path, [tf.shape(path)[0], self.members, *tf.unstack(tf.shape(start))])
+
+    @property
+    def default_steps(self) -> int:
+        return self.num_steps
+
+    def start_values(self, fractions: tf.Tensor) -> tf.Tensor:
+        low, high = self.start_range
+        return (1 - fractions) * low + fractions * high
+
+    def integrate(
+        self, observations: tf.Tensor, actions: tf.Tensor, start: tf.Tensor, num_steps: flows.Steps
+    ) -> tf.Tensor:
+        """The online flow's end points from `start` [B, m]: [E, B, m]."""
+        end = flows.integrate(*self._flow(observations, actions, start, num_steps))
+        return tf.reshape(end, [self.members, tf.shape(start)[0], start.shape[1]])
+
+    def _flow(
+        self, observations: tf.Tensor, actions: tf.Tensor, start: tf.Tensor, num_steps: flows.Steps
+    ) -> tuple[flows.Velocity, tf.Tensor, flows.Steps]:
+        """The integrator's arguments, with a row for each of the B * m start values."""
+        repeat = functools.partial(repeat_rows, times=start.shape[1])
+        field = self._field(self.velocity, repeat(observations), repeat(actions))
+        if not isinstance(num_steps, int):
+            num_steps = repeat(num_steps)
+        return field, self._per_member(_column(start)), num_steps
+
+    def _field(self, network: MLP, observations: tf.Tensor, actions: tf.Tensor) -> flows.Velocity:
+        velocity = network.given(tf.concat([observations, actions], axis=-1))
+        return lambda z, t: velocity(*self._embed(z, t))
+
+    def _embed(self, z: tf.Tensor, t: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        embed_z = INTERPOLANT_EMBEDDINGS[self.interpolant_embedding]
+        return embed_z(z, *self.embedding_range, self.sigma), TIME_EMBEDDINGS[self.time_embedding](
+            t
+        )
+
+    def _fixed_start(self, observations: tf.Tensor) -> tf.Tensor:
+        start = self.start_values(evenly_spaced(self.noise_samples))
+        return tf.tile(start[None], [tf.shape(observations)[0], 1])
+
+    def _per_member(self, z: tf.Tensor) -> tf.Tensor:
+        return tf.stack([z] * self.members)
+
+
+def _column(x: tf.Tensor) -> tf.Tensor:
+    return tf.reshape(x, [-1, 1])

@@ -1,0 +1,77 @@
+"""An implicit quantile network (Dabney et al. 2018): the paper's distributional baseline."""
+
+from typing import Literal
+
+import tensorflow as tf
+
+from floq_tf._src import update
+from floq_tf._src.critics.base import Critic, NextActions, evenly_spaced
+from floq_tf._src.flows import Steps
+from floq_tf._src.networks.embeddings import harmonic
+from floq_tf._src.networks.mlp import MLP
+from floq_tf._src.noise import Noise
+from floq_tf._src.parts import Batch, Metrics, Problem, repeat_rows
+from floq_tf._src.settings import Count, Positive, configurable
+
+
+@configurable
+class QuantileCritic(Critic):
+    """Maps (s, a, tau) to the tau-quantile of the return. Q is the mean over tau."""
+
+    num_quantiles: Count = 8  # Drawn per transition, for the prediction and for the target.
+    # 'squared' is the floq authors' choice, and learns expectiles. 'huber' is the IQN paper's.
+    error: Literal["squared", "huber"] = "squared"
+    huber_threshold: Positive = 1.0  # Errors below it still count as squared.
+
+    def build(self, problem: Problem, seed: int) -> None:
+        inputs = problem.observation_size + problem.action_size + len(harmonic(tf.zeros([1])))
+        self.online, self.target = self._with_target("critic", inputs, seed)
+
+    def networks(self) -> list[MLP]:
+        return [self.online]
+
+    def targets(self) -> list[tuple[MLP, MLP]]:
+        return [(self.target, self.online)]
+
+    def loss(self, batch: Batch, policy: NextActions, noise: Noise) -> tuple[tf.Tensor, Metrics]:
+        shape = [batch.size, self.num_quantiles]
+        target_tau = tf.reshape(noise.uniform("target_quantile", shape), [-1, 1])
+        next_q = self._next_values(
+            batch, policy, noise, self.num_quantiles,
+            lambda s, a: _apply(self.target, s, a, target_tau),
+        )  # fmt: skip
+        y = batch.rewards[:, None] + batch.discounts[:, None] * next_q  # [B, n']
+
+        tau = noise.uniform("quantile", shape)
+        quantiles = self.quantiles(batch.observations, batch.actions, tau)  # [E, B, n]
+        errors = y[:, None, :] - quantiles[..., None]  # [E, B, n, n']
+        weights = tf.abs(tau[..., None] - tf.cast(errors < 0, tf.float32))
+        loss = tf.reduce_mean(tf.reduce_sum(weights * self._size(errors), axis=2))
+
+        q, target = tf.reduce_mean(quantiles, axis=[0, 2]), tf.reduce_mean(y, axis=1)
+        td_error = update.mean_squared_error(q, target)
+        return loss, {"loss": loss, "td_error": td_error, "target": tf.reduce_mean(y)}
+
+    def q(self, observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_mean(self.values(observations, actions, 1), axis=-1)
+
+    def values(self, observations: tf.Tensor, actions: tf.Tensor, num_steps: Steps) -> tf.Tensor:
+        tau = tf.tile(evenly_spaced(self.num_quantiles)[None], [tf.shape(observations)[0], 1])
+        return self.quantiles(observations, actions, tau)
+
+    def quantiles(self, observations: tf.Tensor, actions: tf.Tensor, tau: tf.Tensor) -> tf.Tensor:
+        """tau [B, n] -> [E, B, n]."""
+        count = tau.shape[1]
+        observations, actions = repeat_rows(observations, count), repeat_rows(actions, count)
+        flat = _apply(self.online, observations, actions, tf.reshape(tau, [-1, 1]))
+        return tf.reshape(flat, [self.members, tf.shape(tau)[0], count])
+
+    def _size(self, errors: tf.Tensor) -> tf.Tensor:
+        if self.error == "squared":
+            return tf.square(errors)
+        inner = tf.minimum(tf.abs(errors), self.huber_threshold)
+        return inner * (tf.abs(errors) - inner / 2) / self.huber_threshold
+
+
+def _apply(network: MLP, observations: tf.Tensor, actions: tf.Tensor, tau: tf.Tensor) -> tf.Tensor:
+    return network(tf.concat([observations, actions, harmonic(tau)], axis=-1))[..., 0]

@@ -1,0 +1,122 @@
+"""What training samples from: the dataset, and the transitions collected since."""
+
+import functools
+from collections.abc import Iterable
+
+import numpy as np
+import tensorflow as tf
+
+from floq_tf._src.data.replay_buffer import ReplayBuffer
+from floq_tf._src.data.spec import Transition
+from floq_tf._src.noise import Noise
+from floq_tf._src.settings import Count, Settings, configurable
+
+_CANDIDATES = 8  # Starts drawn per chunk, to find one that no time limit cuts short.
+
+
+@configurable
+class Replay(Settings):
+    """How online data joins the dataset."""
+
+    capacity: Count = 2_000_000  # Online transitions kept.
+    balanced: bool = False  # Half of each batch is online data, however little there is.
+    overwrite_offline: bool = False  # The dataset counts towards the capacity, and goes first.
+
+
+class TransitionBuffer(ReplayBuffer):
+    """One environment's transitions."""
+
+    def __init__(self, observation_size: int, action_size: int, capacity: int):
+        shapes = [observation_size], [action_size], [], [], [observation_size], []
+        super().__init__(Transition(*map(tf.TensorSpec, shapes)), max_length=capacity)
+
+    def windows(self, starts: tf.Tensor, length: int) -> tuple[Transition, tf.Tensor]:
+        """`length` transitions from each start, counted from the oldest, and which are valid.
+
+        At an episode's end or the newest transition a window stops, and repeats its last one.
+        """
+        newest = tf.maximum(self._length() - 1, 0)
+        offsets, valid = [tf.clip_by_value(starts, 0, newest)], [tf.ones_like(starts, tf.bool)]
+        for _ in range(length - 1):
+            goes_on = (self._read(0, offsets[-1]).ends == 0) & (offsets[-1] < newest)
+            offsets.append(offsets[-1] + tf.cast(goes_on, tf.int64))
+            valid.append(goes_on)
+        return self._read(0, tf.stack(offsets, axis=-1)), tf.stack(valid, axis=-1)
+
+
+class DatasetBuffer(TransitionBuffer):
+    """A full buffer, filled one field at a time so that the source can free each as it goes."""
+
+    def __init__(self, observation_size: int, action_size: int, size: int, fields: Iterable):
+        super().__init__(observation_size, action_size, size)
+        for spec, field in zip(self._specs, fields, strict=True):
+            self._tables.append(self._new_table(spec))
+            self._copy(field[None], self._tables[-1])
+        self._added.assign(size)
+
+    def _allocate(self) -> None:
+        pass
+
+
+class Experience:
+    """Samples a dataset and an online ring as one buffer. Checkpoints need only the ring."""
+
+    def __init__(self, offline: TransitionBuffer, replay: Replay, online_steps: int = 0):
+        self._replay = replay
+        self._offline = offline
+        sizes = offline.data_spec.observations.shape[0], offline.data_spec.actions.shape[0]
+        self._online = TransitionBuffer(*sizes, min(replay.capacity, max(online_steps, 1)))
+        specs = [tf.TensorSpec([1, *spec.shape]) for spec in offline.data_spec]
+        add = tf.function(
+            lambda *fields: self._online.add_batch(Transition(*fields)),
+            jit_compile=True,
+            autograph=False,
+        )
+        self._add = add.get_concrete_function(*specs)
+
+    def add(self, transition: Transition) -> None:
+        self._add(*(tf.constant(np.asarray(field, np.float32)[None]) for field in transition))
+
+    @functools.cached_property
+    def dataset_only(self) -> "Experience":
+        return Experience(self._offline, Replay())
+
+    def online_data(self) -> Transition:
+        return Transition(*(field[0].numpy() for field in self._online.gather_all()))
+
+    def restore(self, online_data: Transition) -> None:
+        self._online.clear()
+        self._online.add_sequence(Transition(*(field[None] for field in online_data)))
+
+    def sample(self, noise: Noise, size: int, chunk_length: int) -> tuple[Transition, tf.Tensor]:
+        """Windows of 2 * chunk_length, as `TransitionBuffer.windows` gives them."""
+        starts = self._draw(noise, size, 1 if chunk_length == 1 else _CANDIDATES)
+        window, valid = self._windows(starts, chunk_length)
+        # A chunk cut short by a time limit has no true target. One that ends the task has.
+        usable = valid[..., -1] | tf.reduce_any(window.masks == 0, axis=-1)
+        first_usable = tf.argmax(tf.cast(usable, tf.int32), axis=1)
+        return self._windows(tf.gather(starts, first_usable, batch_dims=1), 2 * chunk_length)
+
+    def _draw(self, noise: Noise, size: int, count: int) -> tf.Tensor:
+        """[size, count] positions in the dataset followed by the ring."""
+        offline, online = self._offline.num_frames(), self._online.num_frames()
+        low, high = tf.constant(0, tf.int64), offline + online
+        if self._replay.overwrite_offline:
+            low = tf.maximum(high - tf.maximum(offline, self._replay.capacity), 0)
+            low = tf.where(online < self._replay.capacity, low, offline)
+        if self._replay.balanced:
+            from_online = ((tf.range(size) >= size // 2)[:, None] & (online > 0)) | (low == offline)
+            low, high = tf.where(from_online, offline, low), tf.where(from_online, high, offline)
+        return low + noise.integers("replay", [size, count], tf.int64.max) % (high - low)
+
+    def _windows(self, starts: tf.Tensor, length: int) -> tuple[Transition, tf.Tensor]:
+        offline = self._offline.num_frames()
+
+        def pick(old: tf.Tensor, new: tf.Tensor) -> tf.Tensor:
+            is_old = tf.reshape(
+                starts < offline, [*starts.shape, *[1] * (old.shape.rank - starts.shape.rank)]
+            )
+            return tf.where(is_old, old, new)
+
+        both = self._offline.windows(starts, length), self._online.windows(starts - offline, length)
+        return tf.nest.map_structure(pick, *both)

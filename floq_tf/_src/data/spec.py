@@ -1,0 +1,40 @@
+"""The shapes of the data that flows between datasets, environments and agents."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+Layout = list[tuple[str, int]]
+"""The keys of a dict observation with their widths, in the order in which they are joined."""
+
+
+class Transition(NamedTuple):
+    """Float32 arrays or tensors in the environment's units, with any leading dimensions."""
+
+    observations: Any  # [..., O]
+    actions: Any  # [..., A]
+    rewards: Any
+    masks: Any  # 0 where the task ended. A time limit keeps 1.
+    next_observations: Any  # [..., O]
+    ends: Any  # 1 on the last transition of an episode, whatever ended it.
+
+
+@dataclasses.dataclass(frozen=True)
+class Spec:
+    """What an agent must know of its task and data. Saved with the run."""
+
+    observation_mean: list[float]
+    observation_std: list[float]
+    action_low: list[float]
+    action_high: list[float]
+    reward_min: float
+    reward_max: float
+    observation_layout: Layout | None = None
+    env_name: str | None = None
+
+    @property
+    def observation_size(self) -> int:
+        return len(self.observation_mean)
+
+    @property
+    def action_size(self) -> int:
+        return len(self.action_low)

@@ -1,0 +1,56 @@
+"""Scoring a policy over seeded episodes, in this process or in several."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from floq_tf._src import hardware, seeds
+from floq_tf._src.envs.episodes import Episode, play
+from floq_tf._src.envs.make import Env, make_env
+from floq_tf._src.processes import Ask, Workers
+
+Policy = Callable[[np.ndarray, int, int], np.ndarray]
+
+
+class Evaluator:
+    """Episode i depends only on the seed, i and the policy, however many workers there are."""
+
+    def __init__(self, env: Env, name: str | None = None, workers: int | None = 1):
+        """Workers make their own environments from `name`. By default, MuJoCo gets all cores."""
+        if workers is None:  # Light environments step faster than a process can be asked to.
+            workers = hardware.usable_cores() if _uses_mujoco(env) else 1
+        self._env, self._name = env, name
+        self._count = workers if name else 1
+        self._workers: Workers | None = None
+
+    def run(self, policy: Policy, episodes: int, seed: int) -> list[Episode]:
+        episode_seeds = [seeds.derive(seed, "evaluation", i) for i in range(episodes)]
+        if min(self._count, episodes) <= 1:
+            return [play(self._env, policy, episode_seed) for episode_seed in episode_seeds]
+        self._workers = self._workers or Workers(min(self._count, episodes), _player, self._name)
+        results = dict(self._workers.run(episode_seeds, policy))
+        return [results[episode_seed] for episode_seed in episode_seeds]
+
+    def close(self) -> None:
+        if self._workers:
+            self._workers.close()
+
+
+def summarize(episodes: list[Episode]) -> dict[str, float]:
+    summary = {
+        "return": np.mean([episode.rewards.sum() for episode in episodes]),
+        "length": np.mean([len(episode.rewards) for episode in episodes]),
+    }
+    if any(episode.success is not None for episode in episodes):
+        summary["success"] = np.mean([episode.success or 0.0 for episode in episodes])
+    return {name: float(value) for name, value in summary.items()}
+
+
+def _player(name: str) -> Callable[[int, Ask], Episode]:
+    env = make_env(name)
+    return lambda seed, ask: play(env, ask, seed)
+
+
+def _uses_mujoco(env: Env) -> bool:
+    modules = (cls.__module__ for cls in type(env.unwrapped).__mro__)
+    return any("mujoco" in module or "ogbench" in module for module in modules)

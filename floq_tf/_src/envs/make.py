@@ -1,0 +1,97 @@
+"""Environments as the rest of the package sees them: flat float32, and repeatable by seed."""
+
+import contextlib
+import importlib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from floq_tf._src.data import observations
+from floq_tf._src.data.spec import Layout
+from floq_tf._src.envs import spaces
+from floq_tf._src.envs.ogbench_ids import OGBenchId
+from floq_tf._src.errors import InputError
+
+
+class Env(gymnasium.Wrapper):
+    """Flattens observations and actions, and makes `reset(seed=...)` fix the whole episode."""
+
+    def __init__(self, env: gymnasium.Env, name: str):
+        spaces.check(env.observation_space, env.action_space, name)
+        super().__init__(env)
+        self.layout = spaces.layout(env.observation_space)
+        self.observation_space = spaces.flat_box(env.observation_space)
+        self.action_space = spaces.flat_box(env.action_space)
+        self.observation_size = spaces.width(env.observation_space)
+        self.action_size = spaces.width(env.action_space)
+        self._inner_actions = env.action_space
+        self._random = np.random.PCG64(0)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict]:
+        if seed is not None:
+            self._random = np.random.PCG64(np.random.SeedSequence([seed, 2]))
+        with quietly(), global_generator(self._random):
+            if seed is not None:
+                self.env.action_space.seed(seed)  # OGBench takes random steps within a reset.
+            observation, info = self.env.reset(seed=seed, options=options)
+        return self._flatten(observation), info
+
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict]:
+        action = np.array(action, self._inner_actions.dtype).reshape(self._inner_actions.shape)
+        with global_generator(self._random):
+            observation, reward, terminated, truncated, info = self.env.step(action)
+        reward = np.asarray(reward, float).item()
+        return self._flatten(observation), reward, bool(terminated), bool(truncated), info
+
+    def check_fit(self, observation_size: int, action_size: int, layout: Layout | None) -> None:
+        has = self.observation_size, self.action_size, self.layout or layout
+        takes = observation_size, action_size, layout or self.layout
+        if has != takes:
+            raise InputError(
+                "The environment does not fit the agent. Its observation width, action width and "
+                f"dict keys are {has}, and the agent's are {takes}."
+            )
+
+    def _flatten(self, observation: Any) -> np.ndarray:
+        if self.layout:
+            observation = observations.join(observation, self.layout)
+        return np.array(observation, np.float32).ravel()
+
+
+def make_env(name: str, **options: Any) -> Env:
+    """From an OGBench id, a Gymnasium id, or `module:Id`."""
+    ogbench_id = OGBenchId.parse(name)
+    with quietly():
+        try:
+            if ogbench_id:
+                importlib.import_module("ogbench")
+            gymnasium_id = ogbench_id.gymnasium_id if ogbench_id else name
+            env = gymnasium.make(gymnasium_id, disable_env_checker=True, **options)
+        except (gymnasium.error.Error, ImportError, ValueError) as error:
+            raise InputError(
+                f"Could not make the environment {name!r}: {error}\nTask.env_name takes an OGBench "
+                "id such as 'scene-play-singletask-task1-v0', a Gymnasium id, or 'module:Id'."
+            ) from None
+        return Env(env, name)
+
+
+@contextlib.contextmanager
+def global_generator(generator: np.random.BitGenerator) -> Iterator[None]:
+    """Lends `generator` to code that draws from `np.random`, as OGBench's mazes and oracles do."""
+    previous = np.random.get_bit_generator()
+    np.random.set_bit_generator(generator)
+    try:
+        yield
+    finally:
+        np.random.set_bit_generator(previous)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Without the warnings about a missing display and about float64 bounds."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield

@@ -1,0 +1,91 @@
+"""Writing files so that a crash leaves the old version or the new one, never a part."""
+
+import contextlib
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from floq_tf._src.errors import RunError
+
+PathLike = str | os.PathLike[str]
+
+
+@contextlib.contextmanager
+def atomically(path: Path) -> Iterator[Path]:
+    """Yields a place to write a file or folder, which then replaces `path` in one rename."""
+    draft = path.with_name(f".{uuid.uuid4().hex}.partial")
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield draft
+            for written in [draft, *draft.rglob("*")]:
+                _flush(written)
+            if path.is_dir():
+                _swap_folders(draft, path)
+            else:
+                draft.replace(path)
+            _flush(path.parent)
+        finally:
+            _remove(draft)
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turns a failed write into a message that names the file."""
+    try:
+        yield
+    except Exception as error:
+        # TensorFlow reports a failed write as an OpError, and is too heavy to import here.
+        if not isinstance(error, OSError) and not hasattr(error, "error_code"):
+            raise
+        reason = getattr(error, "strerror", None) or str(error).strip().splitlines()[0]
+        raise RunError(
+            f"Could not write {path}: {reason}. What was saved before is "
+            "untouched. Free some space or fix the path, then run the same command again."
+        ) from error
+
+
+def write_bytes(path: Path, data: bytes) -> None:
+    with atomically(path) as draft:
+        draft.write_bytes(data)
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode())
+
+
+def write_json(path: Path, value: Any) -> None:
+    write_text(path, json.dumps(value, indent=2) + "\n")
+
+
+def remove_drafts(folder: Path) -> None:
+    """Clears what killed writers left. The caller must be the folder's only writer."""
+    for draft in list(folder.rglob(".*.partial")):
+        _remove(draft)
+
+
+def _swap_folders(draft: Path, path: Path) -> None:
+    old = draft.with_suffix(".old.partial")  # A rename cannot land on a folder that holds files.
+    path.rename(old)
+    draft.rename(path)
+    _remove(old)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def _flush(path: Path) -> None:
+    if os.name == "posix":
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

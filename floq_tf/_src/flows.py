@@ -1,0 +1,49 @@
+"""Euler integration from t = 0 to 1, for critics, policies and exports alike."""
+
+from collections.abc import Callable
+
+import tensorflow as tf
+
+Velocity = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
+"""(x [..., N, D], t [N or 1, 1]) -> dx/dt, shaped like x."""
+
+Steps = int | tf.Tensor
+"""One step count for all rows, or one per row [N]."""
+
+
+def integrate(velocity: Velocity, start: tf.Tensor, num_steps: Steps) -> tf.Tensor:
+    """Where `start` ends up. No gradient flows through it."""
+    _, end = tf.while_loop(
+        lambda *_: True,
+        lambda k, x: (k + 1, _euler_step(velocity, x, k, num_steps)),
+        (0, start),
+        maximum_iterations=_longest(num_steps),
+    )
+    return tf.stop_gradient(end)
+
+
+def trajectory(velocity: Velocity, start: tf.Tensor, num_steps: Steps) -> tf.Tensor:
+    """The start and every step after it: [max(num_steps) + 1, ..., N, D]."""
+    steps = tf.range(_longest(num_steps))
+    path = tf.scan(lambda x, k: _euler_step(velocity, x, k, num_steps), steps, start)
+    return tf.concat([start[None], path], axis=0)
+
+
+def curvature(path: tf.Tensor) -> tf.Tensor:
+    """Mean |dv/dt| along a trajectory of K >= 2 steps, by finite differences."""
+    num_steps = len(path) - 1
+    velocities = (path[1:] - path[:-1]) * num_steps
+    return tf.reduce_mean(tf.abs(velocities[1:] - velocities[:-1])) * num_steps
+
+
+def _euler_step(velocity: Velocity, x: tf.Tensor, k: tf.Tensor, num_steps: Steps) -> tf.Tensor:
+    k = tf.cast(k, tf.float32)
+    count = tf.reshape(tf.cast(num_steps, tf.float32), [-1, 1])
+    moved = tf.where(k < count, x + velocity(x, k / count) / count, x)  # Finished rows stay put.
+    return tf.ensure_shape(moved, x.shape)
+
+
+def _longest(num_steps: Steps) -> Steps:
+    if isinstance(num_steps, int):
+        return num_steps
+    return tf.maximum(tf.reduce_max(num_steps), 1)  # The maximum of no rows is very negative.

@@ -1,0 +1,128 @@
+"""Finds and parses gin files and bindings, as people write them."""
+
+import ast
+import codecs
+import contextlib
+import difflib
+import io
+import re
+import tokenize
+from collections.abc import Iterator
+from pathlib import Path
+
+import gin
+
+from floq_tf._src.errors import InputError
+from floq_tf._src.settings import CONFIGURABLES
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries the files inside the package. A checkout has them beside it.
+BUNDLED = _PACKAGE / "_gin" if (_PACKAGE / "_gin").is_dir() else _PACKAGE.parent / "gin"
+_INCLUDE = re.compile(r"""^include[ \t]+['"](.+?)['"].*$""", re.MULTILINE)
+
+
+def find(name: str, including: Path | None = None) -> Path:
+    """Looks beside the including file, in the working directory, then among floq_tf's own."""
+    path = Path(name).expanduser()
+    bundled = BUNDLED / name.replace("\\", "/").removeprefix("./").removeprefix("gin/")
+    places = [including.parent / path] if including else []
+    for place in [*places, path, bundled]:
+        if place.is_file():
+            return place.resolve()
+    known = [f"gin/{file.relative_to(BUNDLED).as_posix()}" for file in BUNDLED.rglob("*.gin")]
+    where = f" (included by {including})" if including else ""
+    raise InputError(f"The file {name}{where} does not exist.{_suggestion(name, known)}")
+
+
+def read_text(path: Path) -> str:
+    """UTF-8 or UTF-16, with or without a byte-order mark, and with any line ends."""
+    data = path.read_bytes()
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        return io.StringIO(data.decode(encoding), newline=None).read()
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise InputError(
+            f"{path}, line {line}: this is not UTF-8. Save the file as UTF-8."
+        ) from None
+
+
+def parse_file(path: Path, parents: tuple[Path, ...] = ()) -> None:
+    if path in parents:
+        raise InputError(f"{path} includes itself.")
+    text, position = read_text(path), 0
+    # Includes are followed here, since gin would read them in the locale's encoding.
+    for include in [*_INCLUDE.finditer(text), None]:
+        padding = "\n" * text.count("\n", 0, position)  # Keeps the line numbers.
+        parse_text(padding + text[position : include.start() if include else None], str(path))
+        if include:
+            parse_file(find(include[1], path), (*parents, path))
+            position = include.end()
+
+
+def parse_binding(binding: str) -> None:
+    """`Name.argument=value`, where a shell may have eaten the quotes around a string."""
+    name, equals, value = (part.strip() for part in binding.partition("="))
+    if not equals or not value:
+        raise InputError(f"--gin_param={binding} must look like Schedule.offline_steps=1000.")
+    if not value.startswith(("@", "%")):
+        try:
+            ast.literal_eval(value)
+        except (ValueError, SyntaxError):
+            value = repr(value)
+        else:
+            value = repr(ast.literal_eval(value))  # Gin wants brackets around 64,64.
+    if "." not in name and (name, "gin.macro") not in gin.config._CONFIG:
+        raise InputError(f"--gin_param={binding}: unknown name.{_suggestion(name, _bindings())}")
+    parse_text(f"{name} = {value}", f"--gin_param={binding}")
+
+
+def parse_text(text: str, origin: str) -> None:
+    try:
+        gin.parse_config(text)
+    except (ValueError, SyntaxError, ImportError, OSError, tokenize.TokenError) as error:
+        problem, _, location = str(error).partition("\n")
+        match = re.search(r"line (\d+)", f"{location} {problem}")
+        line = int(match[1]) if match else 0
+        statement = "".join(text.splitlines()[line - 1 : line]).strip()
+        name = statement.partition("=")[0].strip()
+        known = _bindings()
+        if re.fullmatch(r"\w+\.\w+", name) and name not in known:
+            problem = f"there is no setting {name}.{_suggestion(name, known)}"
+        where = f"{origin}, line {line} ({statement})" if line and "\n" in text else origin
+        raise InputError(f"{where}: {problem}") from None
+
+
+@contextlib.contextmanager
+def isolated() -> Iterator[None]:
+    """Empty bindings inside. Afterwards, those of the calling program are as they were."""
+    stores = gin.config._CONFIG, gin.config._OPERATIVE_CONFIG, gin.config._IMPORTS
+    saved = [store.copy() for store in stores]
+    try:
+        for store in stores:
+            store.clear()
+        with gin.unlock_config():
+            yield
+    finally:
+        for store, content in zip(stores, saved, strict=True):
+            store.clear()
+            store.update(content)
+
+
+def _bindings() -> list[str]:
+    return [
+        f"{name}.{field}"
+        for name, cls in CONFIGURABLES.items()
+        for field in cls.__dataclass_fields__
+    ]
+
+
+def _suggestion(name: str, known: list[str]) -> str:
+    same_end = [other for other in known if other.endswith((f".{name}", f"/{name}"))]
+    close = same_end or difflib.get_close_matches(name, known, n=1)
+    return f" Did you mean {close[0]}?" if close else ""

@@ -1,0 +1,62 @@
+"""What this machine offers."""
+
+import contextlib
+import functools
+import os
+import platform
+from pathlib import Path
+
+import psutil
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def available_memory() -> int:
+    """Bytes that can still be allocated, within a container's limit if there is one."""
+    available = psutil.virtual_memory().available
+    with contextlib.suppress(OSError, ValueError):  # No cgroup, or "max".
+        available = min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return available
+
+
+@functools.cache
+def gpus() -> list:
+    """The visible GPUs, set to take memory as needed rather than all at once."""
+    import tensorflow as tf  # Simulator processes use this module too.
+
+    found = tf.config.list_physical_devices("GPU")
+    for gpu in found:
+        with contextlib.suppress(RuntimeError):  # The caller has started TensorFlow already.
+            tf.config.experimental.set_memory_growth(gpu, True)
+    return found
+
+
+def device_name() -> str:
+    if gpus():
+        return f"GPU ({_gpu_details().get('device_name', 'unknown model')})"
+    return f"CPU ({_cpu_info('model name') or platform.machine()}, {usable_cores()} cores)"
+
+
+def has_fast_bfloat16() -> bool:
+    """Whether bfloat16 products run in hardware. Emulated, they are slower than float32."""
+    if gpus():
+        return _gpu_details().get("compute_capability", (0, 0)) >= (8, 0)
+    return "avx512_bf16" in _cpu_info("flags").split()
+
+
+def _gpu_details() -> dict:
+    import tensorflow as tf
+
+    return tf.config.experimental.get_device_details(gpus()[0])
+
+
+def _cpu_info(key: str) -> str:
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/cpuinfo").read_text().splitlines():
+            if line.startswith(key):
+                return line.partition(":")[2].strip()
+    return ""

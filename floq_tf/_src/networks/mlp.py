@@ -1,0 +1,130 @@
+"""The one network of this project: an MLP, optionally an ensemble, optionally residual."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from floq_tf._src import seeds
+from floq_tf._src.errors import InputError
+from floq_tf._src.networks import kernels
+
+
+class Dense(keras.layers.Layer):
+    """A linear layer. `members` is () for one network, or (E,) for E side by side."""
+
+    def __init__(
+        self, name: str, members: tuple, inputs: int, outputs: int, seed: int, gain: float
+    ):
+        super().__init__(name=name, dtype="float32")
+        # Keras' Glorot initialiser would count the members into the fan.
+        limit = math.sqrt(gain * 6 / (inputs + outputs))
+        shape = (*members, inputs, outputs)
+        values = np.random.default_rng(seed).uniform(-limit, limit, shape).astype(np.float32)
+        self.kernel = self.add_weight(shape, lambda shape, dtype: values, name="kernel")
+        self.bias = self.add_weight((*members, outputs), "zeros", name="bias")
+        self.built = True
+
+    def call(self, x: tf.Tensor, hidden: bool = False) -> tf.Tensor:
+        return kernels.add_bias(kernels.product(x, self.kernel.value, hidden), self.bias.value)
+
+
+class LayerNorm(keras.layers.Layer):
+    """Layer normalisation with a scale and a bias per member."""
+
+    def __init__(self, name: str, members: tuple, width: int):
+        super().__init__(name=name, dtype="float32")
+        self.scale = self.add_weight((*members, width), "ones", name="scale")
+        self.bias = self.add_weight((*members, width), "zeros", name="bias")
+        self.built = True
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        return kernels.add_bias(kernels.layer_norm(x, self.scale.value), self.bias.value)
+
+
+class MLP(keras.Model):
+    """Hidden layers of dense, GELU and (in critics) layer normalisation, then a linear layer.
+
+    Maps [N, inputs] to [N, outputs], or with `members` to [E, N, outputs]. With
+    `residual_blocks`, one hidden layer is followed by that many blocks of the widths `hidden`,
+    each added to its input.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        inputs: int,
+        hidden: Sequence[int],
+        outputs: int,
+        *,
+        seed: int,
+        members: int | None = None,
+        layer_norm: bool = False,
+        residual_blocks: int = 0,
+        output_gain: float = 1.0,
+    ):
+        super().__init__(name=name, dtype="float32")
+        if keras.backend.backend() != "tensorflow":
+            raise InputError("floq_tf needs Keras on TensorFlow: set KERAS_BACKEND=tensorflow.")
+        ensemble = () if members is None else (members,)
+        widths = [hidden[-1], *list(hidden) * residual_blocks] if residual_blocks else list(hidden)
+        sizes = [inputs, *widths, outputs]
+        gains = [1.0] * len(widths) + [output_gain]
+        self.block_depth = len(hidden) if residual_blocks else None
+        self.dense = [
+            Dense(f"dense_{i}", ensemble, sizes[i], sizes[i + 1], seeds.derive(seed, name, i), gain)
+            for i, gain in enumerate(gains)
+        ]
+        self.norms = [
+            LayerNorm(f"norm_{i}", ensemble, width) for i, width in enumerate(widths) if layer_norm
+        ]
+        self.built = True
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        return self._after_first_layer(self.dense[0](x))
+
+    def given(self, context: tf.Tensor) -> Callable[..., tf.Tensor]:
+        """This network as a function of its remaining inputs, which may be single rows.
+
+        The first layer is a sum over inputs, so a whole integration computes `context`'s term once.
+        """
+        kernel, bias = self.dense[0].kernel.value, self.dense[0].bias.value
+        fixed = kernels.add_bias(
+            kernels.product(context, kernel[..., : context.shape[-1], :]), bias
+        )
+
+        def apply(*parts: tf.Tensor) -> tf.Tensor:
+            x, offset = fixed, context.shape[-1]
+            for part in parts:
+                x += kernels.product(part, kernel[..., offset : offset + part.shape[-1], :])
+                offset += part.shape[-1]
+            return self._after_first_layer(x)
+
+        return apply
+
+    def named_weights(self) -> dict[str, keras.Variable]:
+        """By `<network>/<layer>/<weight>`: the names that checkpoints store."""
+        return {
+            f"{self.name}/{layer.name}/{weight.name}": weight
+            for layer in [*self.dense, *self.norms]
+            for weight in layer.weights
+        }
+
+    def _after_first_layer(self, x: tf.Tensor) -> tf.Tensor:
+        x = block_input = self._activate(x, 0)
+        for i, dense in enumerate(self.dense[1:-1], start=1):
+            x = self._activate(dense(x, hidden=True), i)
+            if self.block_depth and i % self.block_depth == 0:
+                x = block_input = x + block_input
+        return self.dense[-1](x)
+
+    def _activate(self, x: tf.Tensor, layer: int) -> tf.Tensor:
+        x = gelu(x)
+        return self.norms[layer](x) if self.norms else x
+
+
+def gelu(x: tf.Tensor) -> tf.Tensor:
+    """The tanh approximation, as in JAX. tf.nn.gelu's goes through a slow power."""
+    return 0.5 * x * (1 + tf.tanh(math.sqrt(2 / math.pi) * (x + 0.044715 * x * x * x)))

@@ -1,0 +1,1 @@
+"""Policies, all behind the interface in base.py."""

@@ -1,0 +1,64 @@
+"""Writes SavedModels in TF Serving's layout: <model>/<step>/."""
+
+import json
+import logging
+from pathlib import Path
+from typing import Any
+
+import tensorflow as tf
+
+from floq_tf._src import files
+from floq_tf._src.agents.agent import Agent
+from floq_tf._src.serving import signatures
+from floq_tf._src.settings import MAX_CANDIDATES, MAX_STEPS
+
+FORMAT_VERSION = 1
+DESCRIPTION = "assets.extra/floq.json"
+log = logging.getLogger(__name__)
+
+
+def export_models(agent: Agent, export_dir: Path, *, replace: bool) -> dict[str, Path]:
+    paths = {}
+    for model, functions in signatures.models(agent.inference).items():
+        path = paths[model] = export_dir / model / str(agent.step)
+        if path.exists() and not replace:
+            continue
+        # A tf.Module does not see Keras' variables. These are the ones that the graphs read.
+        module = tf.Module()
+        used = {v.ref(): v for function in functions.values() for v in function.variables}
+        module.weights = list(used.values())
+        with files.atomically(path) as draft:
+            options = tf.saved_model.SaveOptions(
+                namespace_whitelist=[], experimental_custom_gradients=False
+            )
+            tf.saved_model.save(module, str(draft), functions, options)
+            (draft / DESCRIPTION).parent.mkdir(exist_ok=True)
+            (draft / DESCRIPTION).write_text(json.dumps(_describe(agent, model), indent=2) + "\n")
+    log.info("Exported %s of step %d to %s", ", ".join(paths), agent.step, export_dir)
+    return paths
+
+
+def _describe(agent: Agent, model: str) -> dict[str, Any]:
+    spec = agent.spec
+    return {
+        "format_version": FORMAT_VERSION,
+        "model": model,
+        "task": spec.env_name,
+        "step": agent.step,
+        "observation_shape": [spec.observation_size],
+        "observation_keys": spec.observation_layout and dict(spec.observation_layout),
+        "observations_normalized": agent.normalize_observations,
+        "action_shape": agent.units.action_shape,
+        "chunk_length": agent.chunk_length,
+        "action_low": spec.action_low,
+        "action_high": spec.action_high,
+        "discount": agent.discount,
+        "reward_scale": agent.reward_scale,
+        "reward_shift": agent.reward_shift,
+        "critic_num_steps": agent.critic and agent.critic.default_steps,
+        "policy_num_steps": getattr(agent.policy, "num_steps", None),
+        "max_num_steps": MAX_STEPS,
+        "max_num_candidates": MAX_CANDIDATES,
+        "proposal": agent.best_of_n.proposal,
+        "ranking": agent.best_of_n.ranking,
+    }

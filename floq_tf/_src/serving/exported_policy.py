@@ -1,0 +1,35 @@
+"""An exported policy, driven like the agent that it came from."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from floq_tf._src.envs.episodes import Actor
+from floq_tf._src.errors import InputError
+from floq_tf._src.serving.export import DESCRIPTION, FORMAT_VERSION
+
+
+def load_policy(folder: Path) -> tuple[Actor, dict[str, Any]]:
+    """From export/policy/<step>, or from export/policy for its newest step."""
+    steps = [path for path in folder.glob("*") if path.name.isdigit()]
+    folder = max(steps, key=lambda path: int(path.name), default=folder)
+    try:
+        description = json.loads((folder / DESCRIPTION).read_text())
+        if description["model"] != "policy":
+            raise InputError(f"{folder} holds the {description['model']} model, not the policy.")
+        if description["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{folder} has a newer format. Upgrade floq_tf to open it.")
+        model = tf.saved_model.load(str(folder))
+    except (OSError, json.JSONDecodeError, tf.errors.OpError) as error:
+        raise InputError(f"{folder} is not a whole policy exported by floq_tf: {error}") from None
+    shape = description["action_shape"]
+
+    def decide(observation: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        inputs = {"observations": observation[None], "noise": noise.reshape(1, *shape)}
+        outputs = model.signatures["one_step"](**{k: tf.constant(v) for k, v in inputs.items()})
+        return outputs["actions"].numpy().reshape(-1, shape[-1])
+
+    return Actor(decide, (1, int(np.prod(shape)))), description

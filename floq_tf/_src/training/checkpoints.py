@@ -1,0 +1,91 @@
+"""Checkpoints: one .npz of named arrays per step, whose checksums expose any damage."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from floq_tf._src import files
+from floq_tf._src.agents.agent import Agent
+from floq_tf._src.data.readers import DAMAGE
+from floq_tf._src.errors import InputError, RunError
+
+log = logging.getLogger(__name__)
+State = dict[str, np.ndarray]
+
+
+class Checkpoints:
+    def __init__(self, folder: Path):
+        self._folder = folder
+
+    def steps(self) -> list[int]:
+        return sorted(int(path.stem) for path in self._folder.glob("*.npz") if path.stem.isdigit())
+
+    def save(self, state: State) -> None:
+        step = int(state["step"])
+        with files.atomically(self._path(step)) as draft, draft.open("wb") as file:
+            np.savez(file, allow_pickle=False, **state)
+
+    def read(self, step: int) -> State:
+        if step not in self.steps():
+            raise InputError(
+                f"{self._folder} has no step {step}. It has: {self.steps() or 'none'}."
+            )
+        try:
+            with self._path(step).open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+                return dict(arrays)
+        except DAMAGE as error:
+            raise InputError(f"The checkpoint {self._path(step)} is damaged: {error}") from None
+
+    def read_newest(self) -> State | None:
+        """The newest that is whole. None only if there are no checkpoints at all."""
+        for step in reversed(self.steps()):
+            try:
+                return self.read(step)
+            except InputError as error:
+                log.warning("%s. Falling back on the one before.", error)
+        if self.steps():
+            raise InputError(f"Every checkpoint in {self._folder} is damaged.")
+        return None
+
+    def set_aside_after(self, step: int) -> None:
+        """Renames the damaged ones that `read_newest` passed over."""
+        for later in self.steps():
+            if later > step:
+                self._path(later).replace(self._path(later).with_suffix(".damaged"))
+
+    def prune(self, newest: int, best: int | None) -> None:
+        for step in self.steps()[:-newest]:
+            if step != best:
+                self._path(step).unlink()
+
+    def _path(self, step: int) -> Path:
+        return self._folder / f"{step}.npz"
+
+
+def agent_state(agent: Agent) -> State:
+    state = {name: np.asarray(variable.numpy()) for name, variable in agent.variables().items()}
+    for name, value in state.items():
+        if not np.isfinite(value).all():
+            raise diverged(name, agent.step)
+    return state | {"step": np.array(agent.step, np.int64)}
+
+
+def restore_agent(agent: Agent, state: State) -> None:
+    for name, variable in agent.variables().items():
+        if name not in state or state[name].shape != tuple(variable.shape):
+            raise InputError(f"The checkpoint does not fit config.gin: see the weight {name}.")
+        variable.assign(state[name])
+    agent.step = int(state["step"])
+
+
+def same_agent(agent: Agent, state: State) -> bool:
+    return all(np.array_equal(value, state.get(k, ())) for k, value in agent_state(agent).items())
+
+
+def diverged(quantity: str, step: int) -> RunError:
+    return RunError(
+        f"{quantity} is not finite at step {step}, so training has stopped. Earlier checkpoints "
+        "are untouched. In a new run, try a lower Agent.learning_rate, Agent.reward_scale, or "
+        "Agent.normalize_observations = True."
+    )

@@ -1,0 +1,101 @@
+"""One logger, two outputs: metrics.jsonl and TensorBoard."""
+
+import contextlib
+import io
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import PIL.Image
+import tensorflow as tf
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.plugins.hparams import api as hparams
+from tensorboard.plugins.image.metadata import create_summary_metadata as image_metadata
+
+from floq_tf._src import files
+from floq_tf._src.config import Config
+from floq_tf._src.summaries import Report
+from floq_tf._src.training.run_folder import RunFolder
+
+_HEADLINE_METRICS = ("evaluation/success", "evaluation/return", "critic/td_error")
+
+
+class Logger:
+    """Opens a run's logs at `step`, dropping what a crashed run wrote after its checkpoint."""
+
+    def __init__(self, folder: RunFolder, step: int, config: Config):
+        self._folder = folder
+        self.rows = [row for row in folder.read_metrics() if row["step"] <= step]
+        files.write_text(folder.metrics, "".join(map(_line, self.rows)))
+        with files.writing(folder.tensorboard):
+            for path in folder.tensorboard.glob("events.out.tfevents.*"):
+                _rewind(path, self.last_step)
+            self._writer = tf.summary.create_file_writer(str(folder.tensorboard))
+        with self._tensorboard(step=0):
+            tf.summary.text("config", f"```\n{config.text()}```")
+            hparams.hparams_config([], [hparams.Metric(tag) for tag in _HEADLINE_METRICS])
+            hparams.hparams(_hyperparameters(config), trial_id=str(folder.root))
+
+    @property
+    def last_step(self) -> int:
+        return self.rows[-1]["step"] if self.rows else 0
+
+    def write(self, step: int, report: Report) -> None:
+        with self._tensorboard(step):
+            for name, value in report.scalars.items():
+                tf.summary.scalar(name, value)
+            for name, values in report.histograms.items():
+                tf.summary.histogram(name, values)
+            for name, encoded in report.images.items():
+                size = [str(side).encode() for side in PIL.Image.open(io.BytesIO(encoded)).size]
+                tf.summary.write(name, [*size, encoded], metadata=image_metadata(name, ""))
+        # The row goes last: a step that has one is complete in both outputs.
+        row = {"step": step, **report.scalars}
+        with files.writing(self._folder.metrics), self._folder.metrics.open("a") as file:
+            file.write(_line(row))
+            file.flush()
+            os.fsync(file.fileno())
+        self.rows.append(row)
+
+    def close(self) -> None:
+        with contextlib.suppress(tf.errors.OpError):  # Each write was flushed, or has failed aloud.
+            self._writer.close()
+
+    @contextlib.contextmanager
+    def _tensorboard(self, step: int) -> Iterator[None]:
+        with files.writing(self._folder.tensorboard), self._writer.as_default(step):
+            yield
+
+
+def _line(row: dict[str, Any]) -> str:
+    return json.dumps({k: v if np.isfinite(v) else None for k, v in row.items()}) + "\n"
+
+
+def _hyperparameters(config: Config) -> dict[str, Any]:
+    values = {"Task.env_name": repr(config.task.environment), **config.agent.bindings()}
+    typed: dict[str, Any] = {}
+    for name, text in values.items():
+        try:
+            typed[name] = float(text)
+        except ValueError:
+            typed[name] = text.strip("'@").removesuffix("()")
+    return typed
+
+
+def _rewind(path: Path, last_step: int) -> None:
+    """Keeps steps 1 to `last_step`. Step 0 holds the config, which is about to be written anew."""
+    kept = []
+    with contextlib.suppress(tf.errors.DataLossError):  # A record that a crash cut short.
+        for record in tf.data.TFRecordDataset(str(path)).as_numpy_iterator():
+            event = Event.FromString(record)
+            if event.file_version or 0 < event.step <= last_step:
+                kept.append(record)
+    if len(kept) <= 1:
+        path.unlink()
+        return
+    with files.atomically(path) as draft, tf.io.TFRecordWriter(str(draft)) as writer:
+        for record in kept:
+            writer.write(record)

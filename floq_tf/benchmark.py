@@ -1,0 +1,87 @@
+"""Times the update of any config, on an otherwise idle machine.
+
+    python -m floq_tf.benchmark --gin_file=gin/scene.gin --transitions=1000000 \\
+        --num_steps=1,4,8 --batch_sizes=256,512 --json=scene.json
+
+docs/performance.md explains the columns.
+"""
+
+import itertools
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import tabulate
+from absl import flags
+
+from floq_tf._src import cli, files, hardware
+from floq_tf._src.errors import InputError
+
+__all__: list[str] = []
+
+_OPTIONS = flags.FlagValues()
+_FILES, _PARAMS = cli.define_gin_flags(_OPTIONS)
+_MEASURE = flags.DEFINE_enum(
+    "measure", "update", ["update", "loop", "replay", "evaluation"], "What to time.", _OPTIONS
+)
+_NUM_STEPS = flags.DEFINE_list("num_steps", [], "Values of FlowCritic.num_steps: 1,4,8.", _OPTIONS)
+_BATCH_SIZES = flags.DEFINE_list("batch_sizes", [], "Values of Agent.batch_size.", _OPTIONS)
+_TRANSITIONS = flags.DEFINE_list(
+    "transitions", [], "Sizes of random data to use in place of the task's.", _OPTIONS
+)
+_REPEATS = flags.DEFINE_integer("repeats", 9, "Timings of about a second each.", 1, None, _OPTIONS)
+_JSON = flags.DEFINE_string("json", None, "A file for the results.", _OPTIONS)
+
+
+def _main() -> None:
+    cli.start_tensorflow()
+    from floq_tf._src.benchmarks import runner
+    from floq_tf._src.config import Config
+    from floq_tf._src.envs.make import make_env
+
+    axes = {"FlowCritic.num_steps": _NUM_STEPS.value, "Agent.batch_size": _BATCH_SIZES.value}
+    grid = list(
+        itertools.product(*([f"{k}={v}" for v in values] for k, values in axes.items() if values))
+    )
+    configs = [Config.parse(_FILES.value, [*_PARAMS.value, *point]) for point in grid]
+    env_name = configs[0].task.environment
+    if not all(size.isdigit() and int(size) and env_name for size in _TRANSITIONS.value):
+        raise InputError("--transitions takes positive integers, and needs Task.env_name.")
+
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for size in _TRANSITIONS.value or [None]:
+            data = []
+            if size and env_name:
+                runner.write_random_data(Path(folder, "random.npz"), make_env(env_name), int(size))
+                data = [f"Task.dataset={folder}/random.npz", "Task.validation_fraction=0"]
+            for point, config in zip(grid, configs, strict=True):
+                bindings = [*_PARAMS.value, *point, *data]
+                row = {"transitions": int(size)} if size else {}
+                row["num_steps"] = getattr(config.agent.critic, "num_steps", None)
+                row["batch_size"] = config.agent.batch_size
+                rows.append(
+                    row | runner.run(_MEASURE.value, _FILES.value, bindings, _REPEATS.value)
+                )
+
+    print(hardware.device_name())
+    table = [{name: _format(value) for name, value in row.items()} for row in rows]
+    print(tabulate.tabulate(table, "keys", "github", disable_numparse=True))
+    if _JSON.value:
+        about = {
+            "device": hardware.device_name(),
+            "gin_files": _FILES.value,
+            "gin_params": _PARAMS.value,
+        }
+        files.write_json(Path(_JSON.value).expanduser(), about | {"results": rows})
+
+
+def _format(value: Any) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_format, value))
+    return f"{value:.4g}" if isinstance(value, float) else str(value or "")
+
+
+if __name__ == "__main__":
+    sys.exit(cli.run(_main, __doc__, _OPTIONS, sys.argv[1:]))

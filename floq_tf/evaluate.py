@@ -1,0 +1,126 @@
+"""Scores a run or an exported policy over seeded episodes, with 95% confidence intervals.
+
+    python -m floq_tf.evaluate --root_dir=runs/quickstart/seed0 --video=swing.gif
+    python -m floq_tf.evaluate --policy_dir=runs/quickstart/seed0/export/policy
+    python -m floq_tf.evaluate --root_dir=runs/quickstart/seed0 \\
+        --num_candidates=1,4,16 --num_steps=1,4 --plot=best_of_n.png
+"""
+
+import contextlib
+import dataclasses
+import sys
+from pathlib import Path
+from typing import Any
+
+import tabulate
+from absl import flags
+
+from floq_tf._src import cli, files
+from floq_tf._src.envs.episodes import Actor
+from floq_tf._src.errors import InputError
+
+__all__: list[str] = []
+
+_OPTIONS = flags.FlagValues()
+_ROOT_DIR = flags.DEFINE_string("root_dir", None, "A run folder.", _OPTIONS)
+_POLICY_DIR = flags.DEFINE_string("policy_dir", None, "An exported policy, instead.", _OPTIONS)
+_STEP, _best_of_n = cli.define_checkpoint_flags(_OPTIONS)
+_ENV_NAME = flags.DEFINE_string("env_name", None, "By default, the one of training.", _OPTIONS)
+_EPISODES = flags.DEFINE_integer("episodes", 50, "How many to play.", 1, None, _OPTIONS)
+_SEED = flags.DEFINE_integer("seed", 0, "The run's seed repeats its episodes.", 0, None, _OPTIONS)
+_WORKERS = flags.DEFINE_integer("workers", None, "Simulator processes.", 1, None, _OPTIONS)
+_CANDIDATES = flags.DEFINE_list("num_candidates", None, "Best-of-N counts: 1,4,16.", _OPTIONS)
+_NUM_STEPS = flags.DEFINE_list("num_steps", None, "Steps of the ranking flow: 1,8.", _OPTIONS)
+_VIDEO = flags.DEFINE_string("video", None, "A .gif or .mp4 of the first episode.", _OPTIONS)
+_PLOT = flags.DEFINE_string("plot", None, "A .png of score against latency.", _OPTIONS)
+_JSON = flags.DEFINE_string("json", None, "A file for the table's numbers.", _OPTIONS)
+
+_Choices = list[tuple[dict[str, Any], Actor]]
+
+
+def _main() -> None:
+    _check_flags()
+    cli.start_tensorflow()
+    from floq_tf._src.analysis import scoring
+    from floq_tf._src.envs import video
+    from floq_tf._src.envs.evaluation import Evaluator
+    from floq_tf._src.envs.make import make_env
+
+    choices, trained_on, sizes = _from_export() if _POLICY_DIR.value else _from_run()
+    if not (env_name := _ENV_NAME.value or trained_on):
+        raise InputError("This agent was trained without an environment's id. Pass --env_name.")
+    results, played = [], []
+    with (
+        make_env(env_name) as env,
+        contextlib.closing(Evaluator(env, env_name, _WORKERS.value)) as evaluator,
+    ):
+        env.check_fit(*sizes)
+        for settings, actor in choices:
+            played = evaluator.run(actor, _EPISODES.value, _SEED.value)
+            latency = {"latency_ms": scoring.latency_ms(actor, played[0])}
+            results.append(settings | scoring.score(played) | latency)
+
+    print(f"{env_name}, {_EPISODES.value} episodes, seed {_SEED.value}, 95% intervals")
+    print(
+        tabulate.tabulate(map(scoring.table_row, results), "keys", "github", disable_numparse=True)
+    )
+    if _JSON.value:
+        files.write_json(Path(_JSON.value).expanduser(), results)
+    if _PLOT.value:
+        files.write_bytes(Path(_PLOT.value).expanduser(), scoring.plot_against_latency(results))
+    if _VIDEO.value:
+        path = Path(_VIDEO.value).expanduser()
+        files.write_bytes(path, video.film(env_name, played[:1], path.suffix.lower()))
+
+
+def _check_flags() -> None:
+    if bool(_ROOT_DIR.value) == bool(_POLICY_DIR.value):
+        raise InputError("Pass either --root_dir or --policy_dir.")
+    if _POLICY_DIR.value and (
+        _CANDIDATES.value or _NUM_STEPS.value or _best_of_n() or _STEP.present
+    ):
+        raise InputError("--step and the best-of-N flags need a run: pass --root_dir.")
+    for flag, suffixes in ((_VIDEO, (".gif", ".mp4")), (_PLOT, (".png",))):
+        if flag.value and not flag.value.lower().endswith(suffixes):
+            raise InputError(f"--{flag.name} must end in {' or '.join(suffixes)}.")
+
+
+def _from_run() -> tuple[_Choices, str | None, tuple]:
+    from floq_tf._src.training.storage import load_with
+
+    agent = load_with(_ROOT_DIR.value, _STEP.value, **_best_of_n())
+    own, variants = agent.best_of_n, {}
+    for count in _CANDIDATES.value or [own.num_candidates]:
+        for steps in _NUM_STEPS.value or [own.num_steps]:
+            variant = dataclasses.replace(own, num_candidates=count, num_steps=steps)
+            dataclasses.replace(agent, best_of_n=variant)  # Checks that this agent can do it.
+            variants[variant.num_candidates, variant.steps_used(agent.critic)] = variant
+    choices = [
+        (
+            {"num_candidates": count, "num_steps": steps},
+            dataclasses.replace(agent.inference, best_of_n=variant).actor(),
+        )
+        for (count, steps), variant in variants.items()
+    ]
+    spec = agent.spec
+    return (
+        choices,
+        spec.env_name,
+        (spec.observation_size, spec.action_size, spec.observation_layout),
+    )
+
+
+def _from_export() -> tuple[_Choices, str | None, tuple]:
+    from floq_tf._src.serving.exported_policy import load_policy
+
+    actor, about = load_policy(Path(_POLICY_DIR.value).expanduser())
+    layout = about["observation_keys"] and list(about["observation_keys"].items())
+    return (
+        [({}, actor)],
+        about["task"],
+        (about["observation_shape"][0], about["action_shape"][-1], layout),
+    )
+
+
+if __name__ == "__main__":
+    sys.exit(cli.run(_main, __doc__, _OPTIONS, sys.argv[1:]))

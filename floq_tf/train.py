@@ -1,0 +1,59 @@
+"""Trains an agent. Running the same command again resumes it.
+
+    python -m floq_tf.train --gin_file=gin/quickstart.gin
+    python -m floq_tf.train --gin_file=gin/scene.gin --gin_file=gin/agents/fql.gin \\
+        --gin_param=Task.task_id=3 --seed=1 --root_dir=runs/scene3-fql
+
+Every setting is listed in gin/base.gin and docs/configuration.md.
+"""
+
+import hashlib
+import sys
+from pathlib import Path
+
+from absl import flags
+
+from floq_tf._src import cli
+
+__all__: list[str] = []
+
+_OPTIONS = flags.FlagValues()
+_FILES, _PARAMS = cli.define_gin_flags(_OPTIONS)
+_ROOT_DIR = flags.DEFINE_string(
+    "root_dir",
+    None,
+    "The run folder. By default one in runs/, named after the other flags.",
+    _OPTIONS,
+)
+_SEED = flags.DEFINE_integer(
+    "seed", None, "Short for --gin_param=Agent.seed=N.", flag_values=_OPTIONS
+)
+
+
+def _main() -> None:
+    cli.start_tensorflow()
+    from floq_tf._src.config import Config
+    from floq_tf._src.training import launch
+    from floq_tf._src.training.run_folder import RunFolder
+
+    seed = [] if _SEED.value is None else [f"Agent.seed={_SEED.value}"]
+    config = Config.parse(_FILES.value, [*_PARAMS.value, *seed])
+    launch.train(config, RunFolder(_ROOT_DIR.value or _default_root(config.agent.seed)))
+
+
+def _default_root(seed: int) -> Path:
+    """The same for the same command, also when its schedule is extended."""
+    paths = [Path(file) for file in _FILES.value]
+    # gin/scene.gin and gin/finetune/scene.gin are different runs.
+    words = [
+        f"{p.stem}-{p.parent.name}" if p.parent.name in ("best", "finetune") else p.stem
+        for p in paths
+    ]
+    bindings = sorted(b.replace(" ", "") for b in _PARAMS.value if not b.startswith("Schedule."))
+    if bindings:
+        words.append(hashlib.sha256("\n".join(bindings).encode()).hexdigest()[:6])
+    return Path("runs", "-".join(words or ["run"]), f"seed{seed}")
+
+
+if __name__ == "__main__":
+    sys.exit(cli.run(_main, __doc__, _OPTIONS, sys.argv[1:]))

@@ -1,0 +1,60 @@
+"""Package metadata."""
+
+import re
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+ROOT = Path(__file__).parent
+VERSION = re.findall(r'__version__ = "(.+)"', (ROOT / "floq_tf/__init__.py").read_text())[0]
+
+EXTRAS = {
+    "gpu": ["tensorflow[and-cuda]>=2.22"],
+    "minari": ["minari[hdf5,hf]>=0.5.4"],
+    "video": ["imageio", "imageio-ffmpeg", "pygame-ce"],
+}
+EXTRAS["test"] = [
+    *EXTRAS["video"],
+    "minari[create,hdf5]>=0.5.4",
+    "build",
+    "mypy",
+    "pytest",
+    "pytest-xdist",
+    "ruff",
+    "setuptools>=69",
+]
+
+setup(
+    name="floq_tf",
+    version=VERSION,
+    description="floq, offline RL with a flow-matching critic, in TensorFlow and Keras 3",
+    long_description=(ROOT / "README.md").read_text(encoding="utf-8"),
+    long_description_content_type="text/markdown",
+    python_requires=">=3.11",
+    # gin/ ships inside the package: at the top level it would hide gin-config.
+    packages=[*find_packages(include=["floq_tf", "floq_tf.*"]), "floq_tf._gin"],
+    package_dir={"floq_tf": "floq_tf", "floq_tf._gin": "gin"},
+    package_data={"floq_tf": ["py.typed", "**/*.csv"], "floq_tf._gin": ["**/*.gin", "**/*.toml"]},
+    include_package_data=False,
+    install_requires=[
+        "absl-py",
+        "filelock>=3.15",
+        "gin-config~=0.5.0",
+        "gymnasium>=1.4",
+        "h5py",
+        "keras>=3.16,<4",
+        "matplotlib",
+        "numpy>=2.2",
+        "ogbench~=1.2.2",
+        "pillow",
+        "psutil",
+        "pydantic>=2",
+        "scipy",
+        "tabulate",
+        "tensorboard>=2.22",
+        "tensorflow>=2.22,<3",
+        "tensorflow-probability[tf]>=0.25",
+        "tqdm",
+    ],
+    extras_require=EXTRAS,
+)
