@@ -1,0 +1,61 @@
+"""Every agent goes through the same life: offline, online, interrupted, exported, loaded."""
+
+import shutil
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import floq_tf
+from floq_tf._src.gin_files import BUNDLED
+from floq_tf._src.serving.exported_policy import load_policy
+from tests import helpers
+
+AGENTS = {path.stem: ([str(path)], []) for path in sorted((BUNDLED / "agents").glob("*.gin"))}
+AGENTS["floq-chunked-best-of-n"] = (
+    ["gin/presets/chunked.gin", "gin/presets/fast.gin"],
+    ["BestOfN.num_candidates=3", "BestOfN.proposal=flow", "FlowPolicy.averaged=True"],
+)  # Plain floq has tests/training and tests/serving.
+
+
+@pytest.mark.parametrize("name", AGENTS)
+def test_trains_resumes_exactly_and_exports(name, tmp_path):
+    files, bindings = AGENTS[name]
+    bindings = [*bindings, helpers.POINT, "Schedule.offline_steps=7", "Schedule.online_steps=13"]
+    whole, resumed = tmp_path / "whole", tmp_path / "resumed"
+    trained = helpers.train(whole, *bindings, files=files, export=True)
+    assert not np.array_equal(*(helpers.checkpoint(whole, s)["adam/updates"] for s in (10, 20)))
+
+    shutil.copytree(whole, resumed)
+    (resumed / "checkpoints/20.npz").unlink()
+    helpers.train(resumed, *bindings, files=files)
+    helpers.assert_same_checkpoint(whole, resumed, 20)
+    assert helpers.rows(whole) == helpers.rows(resumed)
+
+    agent, random = floq_tf.load(whole), np.random.default_rng(0)
+    observations = random.normal(size=(5, 2)).astype(np.float32)
+    np.testing.assert_array_equal(
+        agent.act(observations, seed=0), trained.act(observations, seed=0)
+    )
+
+    actor, about = load_policy(whole / "export/policy")
+    assert about["action_shape"] == ([5, 2] if "chunked" in name else [2])
+    noise = random.normal(size=actor.noise_shape).astype(np.float32)
+    expected = agent.policy.act(observations[:1], noise).numpy().reshape(-1, 2)
+    helpers.assert_close(actor.decide(observations[0], noise), expected, 1e-5)
+
+    if name == "bc":
+        assert [path.name for path in (whole / "export").iterdir()] == ["policy"]
+        return
+    actions, steps = agent.act(observations, seed=1), tf.constant(agent.critic.default_steps)
+    critic, best_of_n = (
+        tf.saved_model.load(whole / f"export/{m}/20") for m in ("critic", "best_of_n")
+    )
+    inputs = {"observations": tf.constant(observations), "num_steps": steps}
+    q = critic.signatures["serving_default"](actions=tf.constant(actions), **inputs)["q"]
+    helpers.assert_close(q, agent.q(observations, actions), 1e-5)
+    shape = (5, agent.best_of_n.num_candidates, *about["action_shape"])
+    noise = tf.constant(np.random.default_rng(1).standard_normal(shape, np.float32))
+    best = best_of_n.signatures["with_noise"](candidate_noise=noise, **inputs)
+    helpers.assert_close(best["actions"], actions, 1e-5)
+    helpers.assert_close(best["q"], q, 1e-4)  # Stored actions are clipped by 1e-5.

@@ -1,0 +1,131 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from floq_tf import Agent, Dataset, FlowCritic, FlowPolicy, MonolithicCritic, ReBRACPolicy
+from floq_tf._src import hardware
+from floq_tf._src.agents.learner import NonFiniteLoss
+from floq_tf._src.noise import Noise
+from floq_tf._src.parts import Batch
+from tests.helpers import learner_for, python, unit_spec
+
+
+def random_dataset():
+    random = np.random.default_rng(0)
+    return Dataset(
+        observations=random.normal(size=(9, 3)),  # Fewer rows than a batch.
+        actions=random.uniform(-1, 1, (9, 2)),
+        rewards=-random.random(9),
+        timeouts=np.arange(9) % 3 == 2,
+    )
+
+
+def tiny_agent(**critic):
+    critic = FlowCritic(hidden=(8,), distilled_hidden=(8,), **critic)
+    return Agent(critic=critic, policy=FlowPolicy(hidden=(8,)), batch_size=16)
+
+
+def operations(graph_def):
+    return [*graph_def.node, *(n for f in graph_def.library.function for n in f.node_def)]
+
+
+@pytest.mark.parametrize("gpu_path", [False, True], ids=["cpu-path", "gpu-path"])
+def test_the_step_traces_once_and_could_run_on_a_gpu(gpu_path, monkeypatch):
+    monkeypatch.setattr(hardware, "gpus", lambda: ["a GPU"] * gpu_path)
+    agent = tiny_agent()
+    learner = learner_for(agent, random_dataset())
+    for updates in (1, 5, 2):
+        learner.train(updates)
+    assert agent.optimizer.iterations.numpy() == 8
+    assert learner.step.experimental_get_tracing_count() == 1
+
+    step = learner.step.get_concrete_function(*[tf.constant(1)] * (not gpu_path))
+    assert step.function_def.attr["_XlaMustCompile"].b
+    assert len(step.variables) > len(agent.variables())  # The data is among them.
+    assert {variable.dtype for variable in step.variables} == {tf.float32, tf.int64}
+    nodes = operations(step.graph.as_graph_def())
+    assert not [node.name for node in nodes if "CPU" in node.device.upper()]
+    assert not {node.op for node in nodes} & {"PyFunc", "EagerPyFunc", "Assert", "MutexLock"}
+    assert learner.step.experimental_get_tracing_count() == 1
+
+    agent.variables()["flow_policy/dense_0/bias"].assign(np.full(8, np.nan))
+    with pytest.raises(NonFiniteLoss) as caught:
+        learner.train(4)
+    assert (caught.value.name, caught.value.updates_ago) == ("policy/bc_flow_loss", 3)
+
+
+def test_variables_follow_the_device_scope():
+    """A second logical CPU stands in for a GPU: nothing may stay behind on the first."""
+    script = """
+import tensorflow as tf
+cpu = tf.config.list_physical_devices("CPU")[0]
+tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
+from tests.agents.test_learner import learner_for, random_dataset, tiny_agent
+with tf.device("CPU:1"):
+    step = learner_for(tiny_agent(), random_dataset()).step.get_concrete_function(tf.constant(1))
+print({variable.device[-5:] for variable in step.variables})
+"""
+    assert python("-c", script).stdout.strip() == "{'CPU:1'}"
+
+
+def random_batch(size):
+    random = np.random.default_rng(0)
+    shapes = [(size, 3), (size, 2), (size,), (size,), (size, 3), (size, 2), (size,)]
+    return Batch(*(tf.constant(random.random(shape), tf.float32) for shape in shapes))
+
+
+def test_fewer_samples_keep_the_scale_of_the_losses():
+    losses = []
+    for samples in ({}, {"target_samples": 1, "flow_samples": 2, "stratified_noise": True}):
+        agent = tiny_agent(**samples)
+        agent.build(unit_spec(3, 2))
+        losses.append(float(agent.measure(random_batch(2000), Noise(0, 0))["critic/flow_loss"]))
+    assert losses[1] == pytest.approx(losses[0], rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("rewards", "settings", "expected"),
+    [
+        ((-5, 0), {}, (-500, 0)),
+        ((-16, -4), {}, (-1600, 0)),  # No success in the data.
+        ((2, 2), {}, (0, 200)),
+        ((1, 3), {}, (0, 300)),
+        ((0, 0), {}, (-100, 0)),
+        ((-1, 0), {"reward_min": -2, "reward_max": 1}, (-200, 100)),
+        ((0, 10), {"reward_scale": 0.1, "reward_shift": -1}, (-100, 0)),
+        ((-1, 0), {"chunk_length": 5}, (-100, 0)),
+    ],
+)
+def test_value_range(rewards, settings, expected, caplog):
+    agent = Agent(
+        critic=FlowCritic(hidden=(2,), distilled_hidden=(2,)),
+        policy=FlowPolicy(hidden=(2,)),
+        **settings,
+    )
+    agent.build(unit_spec(3, 2, *rewards))
+    assert agent.problem.value_range() == pytest.approx(expected)
+    assert agent.critic.start_range == pytest.approx([0.1 * bound for bound in expected])
+    assert ("Every reward is 0" in caplog.text) == (rewards == (0, 0))
+
+
+def test_rebrac_trains_its_actor_every_second_update_and_penalises_known_next_actions():
+    policy = ReBRACPolicy(hidden=(8,), critic_penalty=2.0)
+    agent = Agent(critic=MonolithicCritic(hidden=(8,)), policy=policy)
+    agent.build(unit_spec(3, 2))
+    batch = random_batch(4)._replace(has_next_action=tf.constant([1.0, 1, 0, 0]))
+
+    actions, penalty = agent.policy.next_actions(batch, 100 * tf.ones([4, 2]))
+    np.testing.assert_allclose(actions, np.tanh(agent.policy.target(batch.next_observations)) + 0.5)
+    distance = np.square(actions - batch.next_actions).sum(axis=1)
+    np.testing.assert_allclose(penalty, distance * [2, 2, 0, 0], rtol=1e-6)
+
+    changed = []
+    for _ in range(2):
+        before = {name: variable.numpy() for name, variable in agent.variables().items()}
+        agent.update(batch, Noise(0, 0))
+        moved = [
+            k for k, v in agent.variables().items() if not np.array_equal(before[k], v.numpy())
+        ]
+        changed.append({name.partition("/")[0] for name in moved})
+    assert changed[0] == {"critic", "adam"}
+    assert changed[1] >= {"critic", "actor", "target_critic"}

@@ -1,0 +1,40 @@
+import logging
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ["FLOQ_OFFLINE"] = "1"
+os.environ["MUJOCO_GL"] = "disable"
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+# Subprocesses must find tests.toy_envs.
+os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])
+
+
+def folder_from(variable):
+    if not os.environ.get(variable):
+        pytest.skip(f"{variable} is not set")
+    return Path(os.environ[variable])
+
+
+@pytest.fixture(scope="session")
+def ogbench_dir():
+    """Holds cube-single-play, scene-play and pointmaze-medium-navigate."""
+    return folder_from("FLOQ_DATA_DIR")
+
+
+@pytest.fixture
+def empty_machine(tmp_path, monkeypatch):
+    """No dataset anywhere."""
+    monkeypatch.delenv("FLOQ_DATA_DIR", raising=False)
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.setenv("FLOQ_CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path
+
+
+@pytest.fixture(autouse=True)
+def _logs_reach_caplog():
+    """A command run in this process takes the logger over."""
+    logger = logging.getLogger("floq_tf")
+    logger.handlers, logger.propagate = [], True
+    logger.setLevel(logging.INFO)

@@ -1,0 +1,85 @@
+import gymnasium
+import h5py
+import minari
+import numpy as np
+import pytest
+
+from floq_tf import Dataset, InputError
+from tests import helpers
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture
+def collect(tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
+
+    def collect(env_id, episodes):
+        """Writes test/data-v0, and returns the steps (s, a, r, mask, s', end) that went in."""
+        env, steps = minari.DataCollector(gymnasium.make(env_id)), []
+        env.action_space.seed(0)
+        for seed in range(episodes):
+            observation, done = env.reset(seed=seed)[0], False
+            while not done:
+                action = env.action_space.sample()
+                following, reward, terminated, truncated, _ = env.step(action)
+                done = terminated or truncated
+                steps.append((observation, action, reward, not terminated, following, done))
+                observation = following
+        env.create_dataset("test/data-v0")
+        return steps
+
+    return collect
+
+
+def assert_holds(dataset, steps):
+    names = ("observations", "actions", "rewards", "masks", "next_observations", "ends")
+    for name, column in zip(names, zip(*steps, strict=True), strict=True):
+        if isinstance(column[0], dict):
+            column = [np.concatenate([step["x"], step["y"]]) for step in column]
+        np.testing.assert_array_equal(getattr(dataset, name), np.float32(column), err_msg=name)
+
+
+def test_a_mujoco_dataset_trains_evaluates_and_exports(collect, tmp_path):
+    steps = collect("Hopper-v5", 20)
+    folder = tmp_path / "minari/test/data-v0"
+    for source in ("test/data-v0", folder, folder / "data"):
+        assert_holds(Dataset.load(source), steps)
+
+    run = tmp_path / "run"
+    flags = helpers.tiny_flags(run, "Task.env_name=Hopper-v5", "Task.dataset=test/data-v0")
+    assert helpers.command("train", *flags) == 0
+    assert helpers.rows(run)[-1]["evaluation/return"] > 0
+    assert (run / "export/policy/20/saved_model.pb").is_file()
+
+
+def test_dict_observations_and_episodes_without_their_last_observation(collect, tmp_path):
+    steps = collect("tests.toy_envs:DictPoint-v0", 12)
+    assert {(mask, end) for *_, mask, _, end in steps} == {
+        (True, False),
+        (True, True),
+        (False, True),
+    }
+    assert_holds(Dataset.load("test/data-v0"), steps)
+
+    with h5py.File(tmp_path / "minari/test/data-v0/data/main_data.hdf5", "r+") as file:
+        for key in (f"{episode}/observations/{leaf}" for episode in list(file) for leaf in "xy"):
+            shortened = file[key][:-1]
+            del file[key]
+            file[key] = shortened
+    expected = [
+        (s, a, r, mask, following if mask else s, end or (steps[i + 1][3] and steps[i + 1][5]))
+        for i, (s, a, r, mask, following, end) in enumerate(steps)
+        if not (mask and end)
+    ]
+    assert_holds(Dataset.load("test/data-v0"), expected)
+
+
+def test_discrete_actions_and_unknown_ids(collect, tmp_path):
+    collect("CartPole-v1", 1)
+    with pytest.raises(InputError, match="not discrete"):
+        Dataset.load("test/data-v0")
+    with pytest.raises(InputError, match="FLOQ_OFFLINE forbids"):
+        Dataset.load("test/other-v0")
+    with pytest.raises(InputError, match="as a Minari dataset"):
+        Dataset.load(tmp_path)

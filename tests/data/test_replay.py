@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+
+from floq_tf import Replay
+from floq_tf._src.data.replay import DatasetBuffer, Experience
+from floq_tf._src.data.spec import Transition
+from floq_tf._src.noise import Noise
+
+
+def transitions(ids, masks=1.0, ends=0.0):
+    ids = np.float32(ids)
+    fields = ids[:, None], ids[:, None], ids, masks + 0 * ids, ids[:, None], ends + 0 * ids
+    return Transition(*map(np.float32, fields))
+
+
+def experience(online, offline=None, **replay):
+    offline = offline or transitions(range(6))
+    result = Experience(DatasetBuffer(1, 1, len(offline.ends), offline), Replay(**replay), 100)
+    for transition in zip(*transitions(100 + np.arange(online)), strict=True):
+        result.add(Transition(*transition))
+    return result
+
+
+def drawn(source, length=1):
+    window, valid = source.sample(Noise(0, 0), 8000, length)
+    return window.rewards.numpy().astype(int), valid.numpy()
+
+
+@pytest.mark.parametrize(
+    ("online", "replay", "expected"),
+    [
+        (0, {}, range(6)),
+        (0, {"balanced": True}, range(6)),
+        (3, {}, [*range(6), 100, 101, 102]),
+        (5, {"capacity": 2}, [*range(6), 103, 104]),
+        (4, {"capacity": 8, "overwrite_offline": True}, [2, 3, 4, 5, 100, 101, 102, 103]),
+        (9, {"capacity": 7, "overwrite_offline": True}, range(102, 109)),
+        (9, {"capacity": 7, "overwrite_offline": True, "balanced": True}, range(102, 109)),
+    ],
+)
+def test_sampling_is_uniform_over_what_is_kept(online, replay, expected):
+    values, counts = np.unique(drawn(experience(online, **replay))[0][:, 0], return_counts=True)
+    assert values.tolist() == list(expected)
+    np.testing.assert_allclose(counts, counts.mean(), rtol=0.12)
+
+
+def test_balanced_batches_are_half_and_half():
+    ids = drawn(experience(2, balanced=True))[0][:, 0]
+    assert (set(ids[:4000]), set(ids[4000:])) == (set(range(6)), {100, 101})
+
+
+def test_windows_stop_at_the_datasets_end_and_at_the_write_pointer():
+    windows, valid = drawn(experience(5, capacity=3))
+    assert set(map(tuple, windows[valid[:, 1]])) == {
+        *((i, i + 1) for i in range(5)),
+        (102, 103),
+        (103, 104),
+    }
+    assert set(map(tuple, windows[~valid[:, 1]])) == {(5, 5), (104, 104)}
+
+
+def test_chunks_avoid_time_limits_but_not_the_ends_of_tasks():
+    index = np.arange(20)
+    data = transitions(index, masks=index != 9, ends=index % 10 == 9)
+    assert set(drawn(experience(0, data), length=3)[0][:, 0]) == set(range(18))

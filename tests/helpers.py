@@ -1,0 +1,92 @@
+import importlib
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import tensorflow as tf
+from tensorboard.compat.proto.event_pb2 import Event
+
+from floq_tf._src import cli
+from floq_tf._src.config import Config
+from floq_tf._src.data.spec import Spec
+from floq_tf._src.data.task import Data
+from floq_tf._src.training import launch
+from floq_tf._src.training.run_folder import RunFolder
+
+ROOT = Path(__file__).parents[1]
+TINY = str(ROOT / "tests/tiny.gin")
+POINT = "Task.env_name=tests.toy_envs:Point-v0"
+
+
+def command(name, *args):
+    """Runs a command in this process, which saves importing TensorFlow, and gives its status."""
+    module = importlib.import_module(f"floq_tf.{name}")
+    return cli.run(module._main, module.__doc__, module._OPTIONS, [str(arg) for arg in args])
+
+
+def python(*args, **options):
+    result = subprocess.run(
+        [sys.executable, *map(str, args)], capture_output=True, text=True, **options
+    )
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+def tiny_flags(root, *bindings, files=()):
+    return [
+        *(f"--gin_file={file}" for file in ("gin/quickstart.gin", *files, TINY)),
+        *(f"--gin_param={binding}" for binding in bindings),
+        f"--root_dir={root}",
+    ]
+
+
+def train(root, *bindings, files=(), export=False):
+    config = Config.parse(["gin/quickstart.gin", *files, TINY], bindings)
+    launch.train(config, RunFolder(root), export=export)
+    return config.agent
+
+
+def learner_for(agent, dataset):
+    """Builds `agent` for `dataset`, without the loop around it."""
+    config, data = Config(agent), Data(dataset, None, {})
+    config.task.action_low, config.task.action_high = -1.0, 1.0
+    launch.build_agent(config, data, None)
+    return launch.make_learner(config, data)[0]
+
+
+def unit_spec(observations, actions, reward_min=-1.0, reward_max=0.0):
+    zeros, ones = [0.0] * observations, [1.0] * observations
+    return Spec(zeros, ones, [-1.0] * actions, [1.0] * actions, reward_min, reward_max)
+
+
+def rows(root, timings=False):
+    lines = (Path(root) / "metrics.jsonl").read_text().splitlines()
+    return [
+        {k: v for k, v in json.loads(line).items() if timings or not k.startswith("time/")}
+        for line in lines
+    ]
+
+
+def checkpoint(root, step):
+    with np.load(Path(root) / f"checkpoints/{step}.npz") as arrays:
+        return dict(arrays)
+
+
+def assert_same_checkpoint(root, other, step):
+    np.testing.assert_equal(checkpoint(root, step), checkpoint(other, step))
+
+
+def tensorboard_entries(root):
+    """(tag, step) of everything in the event files."""
+    files = [str(path) for path in (Path(root) / "tensorboard").iterdir()]
+    events = map(Event.FromString, tf.data.TFRecordDataset(files).as_numpy_iterator())
+    return [(value.tag, event.step) for event in events for value in event.summary.value]
+
+
+def assert_close(actual, expected, tolerance, name=""):
+    """Within `tolerance` of the expected array's largest magnitude."""
+    assert np.shape(actual) == np.shape(expected), name
+    scale = np.abs(expected).max(initial=0)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale, err_msg=name)

@@ -1,0 +1,303 @@
+import json
+import re
+import runpy
+import shutil
+import sys
+
+import numpy as np
+import PIL.Image
+import pytest
+import tensorflow as tf
+from tensorflow.core.protobuf import saved_model_pb2
+from tensorflow.python.tools import saved_model_cli
+
+import floq_tf
+from tests import helpers
+
+RANDOM = np.random.default_rng(0)
+ROWS = 5
+INPUTS = {
+    "observations": RANDOM.uniform(-1, 1, (ROWS, 3)).astype(np.float32),
+    "actions": RANDOM.uniform(-2, 2, (ROWS, 1)).astype(np.float32),
+    "noise": RANDOM.normal(size=(ROWS, 1)).astype(np.float32),
+    "candidate_noise": RANDOM.normal(size=(ROWS, 6, 1)).astype(np.float32),
+    "num_steps": np.int32(4),
+    "num_candidates": np.int32(3),
+}
+SIGNATURES = {
+    ("critic", "serving_default"): ["observations", "actions", "num_steps"],
+    ("critic", "distilled"): ["observations", "actions"],
+    ("critic", "trajectory"): ["observations", "actions", "num_steps"],
+    ("policy", "serving_default"): ["observations"],
+    ("policy", "one_step"): ["observations", "noise"],
+    ("policy", "flow"): ["observations", "noise", "num_steps"],
+    ("best_of_n", "serving_default"): ["observations", "num_candidates", "num_steps"],
+    ("best_of_n", "with_noise"): ["observations", "candidate_noise", "num_steps"],
+}
+RANDOM_SIGNATURES = [("policy", "serving_default"), ("best_of_n", "serving_default")]
+STEP_COUNTS = [*map(np.int32, (1, 2, 4, 8, 16, 37)), np.int32([3, 1, 37, 8, 2])]
+SCALE = 0.5
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    root = tmp_path_factory.mktemp("run")
+    bindings = [
+        "Agent.normalize_observations=True",
+        f"Agent.reward_scale={SCALE}",
+        "Agent.precision=bfloat16",
+    ]
+    helpers.train(root, *bindings, "Schedule.video_episodes=1", export=True)
+    return root
+
+
+def ask(run, requests, tmp_path):
+    """Yields (request, answer) from each loader of a process that knows nothing of floq_tf."""
+    encoded = [
+        (
+            f"{run}/export/{key[0]}/20",
+            key[1],
+            {k: (v.tolist(), v.shape, v.dtype.name) for k, v in inputs.items()},
+        )
+        for key, inputs in requests
+    ]
+    (tmp_path / "requests.json").write_text(json.dumps(encoded))
+    output = helpers.python(
+        "-I", helpers.ROOT / "tests/serving/client.py", tmp_path / "requests.json"
+    )
+    loaders = output.stdout.splitlines()
+    assert len(loaders) == 2
+    for line in loaders:
+        for request, answer in zip(requests, json.loads(line), strict=True):
+            yield (
+                request,
+                answer
+                if isinstance(answer, str)
+                else {k: np.reshape(*v) for k, v in answer.items()},
+            )
+
+
+def request(key, rows=ROWS, **changes):
+    inputs = {name: (INPUTS | changes)[name] for name in SIGNATURES[key]}
+    return key, {k: v[:rows] if v.ndim and k not in changes else v for k, v in inputs.items()}
+
+
+def expected_for_row(agent, key, row, steps):
+    """From the trained agent's networks, one row at a time and with units converted by hand."""
+    spec, critic, policy = agent.spec, agent.critic, agent.policy
+    s = tf.constant(
+        (INPUTS["observations"][[row]] - spec.observation_mean) / spec.observation_std, tf.float32
+    )
+    a, noise = tf.constant(INPUTS["actions"][[row]] / 2), tf.constant(INPUTS["noise"][[row]])
+    if key == ("critic", "distilled"):
+        return {"q": np.mean(critic.q(s, a)) / SCALE}
+    if key == ("policy", "one_step"):
+        return {"actions": 2 * policy.act(s, noise)[0]}
+    if key == ("policy", "flow"):
+        return {"actions": 2 * policy.flow_actions(s, noise, steps)[0]}
+    start = np.float32(np.linspace(*critic.start_range, 9)[None, 1::2])
+    if key == ("best_of_n", "with_noise"):
+        s = tf.tile(s, [6, 1])
+        a = policy.act(s, INPUTS["candidate_noise"][row])
+        q = np.mean(critic.integrate(s, a, tf.tile(start, [6, 1]), steps), axis=(0, 2)) / SCALE
+        return {"actions": 2 * a[q.argmax()], "q": q.max()}
+    if key == ("critic", "trajectory"):
+        return {"z": critic.paths(s, a, steps).numpy()[:, :, 0] / SCALE}
+    z = critic.integrate(s, a, tf.constant(start), steps).numpy() / SCALE
+    return {"q": z.mean(), "q_std": z.std()}
+
+
+def test_every_signature_matches_the_agent_without_floq_tf(run, tmp_path):
+    agent, cache = floq_tf.load(run), {}
+    requests = [
+        request(key, num_steps=steps)
+        for key, names in SIGNATURES.items()
+        for steps in (STEP_COUNTS if "num_steps" in names else STEP_COUNTS[:1])
+        if key not in RANDOM_SIGNATURES
+    ]
+    for (key, inputs), answer in ask(run, requests, tmp_path):
+        steps = np.broadcast_to(inputs.get("num_steps", 1), ROWS).tolist()
+        checked = (
+            range(ROWS) if np.ndim(inputs.get("num_steps", [])) else [0]
+        )  # Eager loops are slow.
+        for row in checked:
+            if (key, row, steps[row]) not in cache:
+                cache[key, row, steps[row]] = expected_for_row(agent, key, row, steps[row])
+            expected = cache[key, row, steps[row]]
+            assert set(answer) == set(expected)
+            for name, value in expected.items():
+                if name == "z":  # A row with fewer steps repeats its last value.
+                    value = value[np.minimum(range(max(steps) + 1), steps[row])]
+                scale = np.abs(answer[name]).max()
+                np.testing.assert_allclose(
+                    answer[name][row], value, rtol=0, atol=1e-5 * scale, err_msg=str(key)
+                )
+
+
+def test_batch_sizes_limits_and_bad_inputs(run, tmp_path):
+    good = [request(key, rows) for key in SIGNATURES for rows in (0, 1, ROWS, ROWS)]
+    good += [request(key, 0, num_steps=np.int32([])) for key in SIGNATURES]
+    good.append(request(("critic", "serving_default"), num_steps=np.int32(1024)))
+    good.append(request(RANDOM_SIGNATURES[1], num_candidates=np.int32([1, 1024, 2, 3, 4])))
+    bad = []
+    for key, names in SIGNATURES.items():
+        for name in names:
+            value = INPUTS[name]
+            if value.ndim:
+                wrong = [
+                    value * np.float32("nan"),
+                    value + np.float32("inf"),
+                    np.concatenate([value, value], -1),
+                ]
+                wrong += [value[:, 0]] + [value[:2]] * (name != "observations")
+            else:
+                wrong = [np.int32(0), np.int32(1025), np.int32([1, 2]), np.int32([1, 1, -1, 1, 1])]
+            bad += [(name, request(key, **{name: one})) for one in wrong]
+
+    answers = [answer for _, answer in ask(run, good + [one for _, one in bad], tmp_path)]
+    for loader in (answers[: len(answers) // 2], answers[len(answers) // 2 :]):
+        for (key, inputs), answer in zip(good, loader, strict=False):
+            assert not isinstance(answer, str), (key, answer)
+            assert all(
+                len(v) == len(inputs["observations"]) and np.isfinite(v).all()
+                for v in answer.values()
+            )
+            assert np.all(np.abs(answer.get("actions", 0)) <= 2)
+        for i, key in enumerate(SIGNATURES):  # Only a signature that draws noise varies.
+            first, second = loader[4 * i + 2], loader[4 * i + 3]
+            assert all(np.array_equal(first[k], second[k]) for k in first) == (
+                key not in RANDOM_SIGNATURES
+            )
+        for (name, (key, _)), answer in zip(bad, loader[len(good) :], strict=True):
+            assert re.search(rf"\[{name} (must|holds)", str(answer)), (key, name, answer)
+
+
+@pytest.mark.parametrize("key", SIGNATURES, ids="-".join)
+def test_saved_model_cli(key, run, tmp_path, monkeypatch):
+    inputs = request(key)[1]
+    expressions = ";".join(f"{name}={value.tolist()}" for name, value in inputs.items())
+    flags = f"run --dir={run}/export/{key[0]}/20 --tag_set=serve --signature_def={key[1]} --outdir={tmp_path}"
+    monkeypatch.setattr(
+        sys, "argv", ["saved_model_cli", *flags.split(), f"--input_exprs={expressions}"]
+    )
+    with pytest.raises(SystemExit) as stop, tf.Graph().as_default():
+        saved_model_cli.main()
+    assert not stop.value.code
+    outputs = [np.load(path) for path in tmp_path.glob("*.npy")]
+    assert outputs
+    assert all(len(output) == ROWS and np.isfinite(output).all() for output in outputs)
+
+
+@pytest.mark.parametrize(
+    ("model", "networks"),
+    [
+        ("critic", ["velocity", "distilled"]),
+        ("policy", ["one_step_policy", "flow_policy"]),
+        ("best_of_n", ["one_step_policy", "velocity"]),
+    ],
+)
+def test_a_model_holds_plain_ops_and_only_its_own_weights(model, networks, run):
+    folder = run / "export" / model / "20"
+    graph = saved_model_pb2.SavedModel.FromString(
+        (folder / "saved_model.pb").read_bytes()
+    ).meta_graphs[0]
+    assert not re.search(
+        'DT_BFLOAT16|DT_DOUBLE|DT_HALF|op: "Xla|_XlaMustCompile|PyFunc', str(graph.graph_def)
+    )
+    assert set(graph.signature_def) - {"__saved_model_init_op"} == {
+        k[1] for k in SIGNATURES if k[0] == model
+    }
+    stored = sum(
+        np.prod(shape)
+        for name, shape in tf.train.list_variables(f"{folder}/variables/variables")
+        if shape
+    )
+    assert stored == sum(
+        v.size for k, v in helpers.checkpoint(run, 20).items() if k.split("/")[0] in networks
+    )
+    about = json.loads((folder / "assets.extra/floq.json").read_text())
+    expected = {
+        "format_version": 1,
+        "step": 20,
+        "task": "Pendulum-v1",
+        "observation_shape": [3],
+        "action_high": [2],
+    }
+    assert {key: about[key] for key in expected} == expected
+
+
+@pytest.mark.parametrize(
+    "path", sorted(helpers.ROOT.glob("export/requests/*.json")), ids=lambda p: p.stem
+)
+def test_the_request_examples_fit_the_models(path, run):
+    """Decoded as TF Serving's REST documentation describes."""
+    body, name = json.loads(path.read_text()), path.stem.partition("-")[0]
+    assert f'base_path: "/models/{name}"' in (helpers.ROOT / "export/models.config").read_text()
+    model = tf.saved_model.load(run / "export" / name / "20")
+    signature = model.signatures[body.pop("signature_name", "serving_default")]
+    specs, ((kind, data),) = signature.structured_input_signature[1], body.items()
+    if kind == "instances":
+        data = {k: [row[k] for row in data] if len(specs) > 1 else data for k in specs}
+    outputs = signature(**{k: tf.constant(v, specs[k].dtype) for k, v in data.items()})
+    assert {len(x) for x in [*data.values(), *outputs.values()]} == {len(data["observations"])}
+
+
+def test_the_example_clients(run, capsys):
+    def call(script, *args):
+        runpy.run_path(str(helpers.ROOT / "export" / script))["main"](*map(str, args))
+        return capsys.readouterr().out
+
+    line = call("score_actions.py", run / "export/critic/20").splitlines()[3]
+    q = floq_tf.load(run).q(np.ones(3), [-2.0], num_steps=8)
+    assert line.split()[:3] == ["8", "steps:", f"{q:.2f}"]
+    assert (
+        -2000
+        < float(call("drive_environment.py", run / "export/policy/20", "Pendulum-v1").split()[-1])
+        < -500
+    )
+    assert call("measure_latency.py", run / "export").count("| critic serving_default |") == 5
+
+
+def test_the_export_command_takes_any_checkpoint(run, tmp_path, capsys):
+    root = shutil.copytree(run, tmp_path / "run")
+    assert helpers.command("export", f"--root_dir={root}", "--step=7") == 2
+    assert "It has: [10, 20]" in capsys.readouterr().err
+    (root / "export/policy/10").mkdir()
+    (root / "export/policy/10/stale").touch()
+    assert helpers.command("export", f"--root_dir={root}", "--step=10", "--proposal=flow") == 0
+    assert sorted(path.name for path in (root / "export/policy").iterdir()) == ["10", "20"]
+    assert not (root / "export/policy/10/stale").exists()
+    about = json.loads((root / "export/best_of_n/10/assets.extra/floq.json").read_text())
+    assert (about["step"], about["proposal"]) == (10, "flow")
+
+
+def test_evaluating_a_run_and_its_export(run, tmp_path, capsys):
+    def evaluate(*flags):
+        assert (
+            helpers.command("evaluate", "--episodes=2", f"--json={tmp_path}/scores.json", *flags)
+            == 0
+        )
+        return json.loads((tmp_path / "scores.json").read_text())
+
+    sweep = evaluate(
+        f"--root_dir={run}",
+        "--step=best",
+        "--num_candidates=1,4",
+        "--num_steps=1,2",
+        f"--plot={tmp_path}/a.png",
+    )
+    assert [(row["num_candidates"], row["num_steps"]) for row in sweep] == [
+        (1, None),
+        (4, 1),
+        (4, 2),
+    ]
+    assert sweep[0]["return"] == helpers.rows(run)[-1]["evaluation/return"] != sweep[1]["return"]
+    assert PIL.Image.open(tmp_path / "a.png").size == (600, 400)
+    (exported,) = evaluate(f"--policy_dir={run}/export/policy", f"--video={tmp_path}/a.gif")
+    assert exported["return"] == pytest.approx(sweep[0]["return"], rel=1e-3)
+    assert PIL.Image.open(tmp_path / "a.gif").n_frames > 50
+    assert ("evaluation/video", 20) in helpers.tensorboard_entries(run)
+    assert (
+        helpers.command("evaluate", f"--root_dir={run}", "--env_name=MountainCarContinuous-v0") == 2
+    )
+    assert "does not fit the agent" in capsys.readouterr().err

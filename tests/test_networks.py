@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+from floq_tf._src.agents.adam import make_optimizer
+from floq_tf._src.networks import embeddings, kernels
+from floq_tf._src.networks.mlp import MLP, gelu
+from tests.helpers import assert_close
+
+X = tf.constant(np.random.default_rng(0).normal(size=(32, 6)), tf.float32)
+
+
+@pytest.mark.parametrize("sigma", [1.0, 16.0])
+def test_hl_gauss_agrees_with_a_normal_distribution(sigma):
+    low, high = -301.0, 1.0
+    width = (high - low) / 50
+    z = np.linspace(low - 4 * sigma * width, high + 4 * sigma * width, 101)[:, None]
+    cdf = (
+        tfp.distributions.Normal(z, np.float64(sigma * width))
+        .cdf(np.linspace(low, high, 51))
+        .numpy()
+    )
+    expected = np.diff(cdf) / (cdf[:, -1:] - cdf[:, :1])
+    assert_close(embeddings.hl_gauss(tf.constant(z, tf.float32), low, high, sigma), expected, 1e-4)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("sigma", [0.1, 1.0, 16.0, 100.0])
+def test_hl_gauss_is_finite_far_outside_its_range(sigma, compiled):
+    embed = tf.function(lambda z: embeddings.hl_gauss(z, -101.0, 1.0, sigma), jit_compile=compiled)
+    features = embed(tf.constant([[-1e6], [1e6]])).numpy()
+    np.testing.assert_allclose(features.sum(axis=1), 1, rtol=1e-4)
+    assert features.argmax(axis=1).tolist() == [0, 49]
+
+
+def test_time_embeddings():
+    t = tf.constant([[0.25]])
+    fourier = embeddings.fourier(t).numpy()[0]
+    np.testing.assert_allclose(
+        fourier[[0, 31, 32, 63]], [0, np.cos(0.0025), 1, np.sin(0.0025)], atol=1e-6
+    )
+    expected = np.cos(np.arange(1, 65) * np.pi / 4)
+    np.testing.assert_allclose(embeddings.harmonic(t)[0], expected, atol=1e-5)
+
+
+def test_each_member_is_glorot_uniform_on_its_own():
+    kernel = MLP("net", 100, [200], 1, seed=0, members=8).dense[0].kernel.numpy()
+    np.testing.assert_allclose(np.abs(kernel).max(axis=(1, 2)), np.sqrt(6 / 300), rtol=1e-3)
+    assert not np.allclose(kernel[0], kernel[1])
+
+
+def test_residual_blocks_add_their_input():
+    network = MLP("net", 6, [5, 8], 1, seed=0, residual_blocks=2)
+    first, a, b, c, d, last = network.dense
+    x = gelu(first(X))
+    x += gelu(b(gelu(a(x))))
+    x += gelu(d(gelu(c(x))))
+    assert_close(network(X), last(x), 1e-6)
+
+
+def outputs_and_gradients(network):
+    with tf.GradientTape() as tape:
+        tape.watch(X)
+        y = network.given(X[:, :4])(X[:, 4:])
+        loss = tf.reduce_sum(tf.sin(y))
+    return [y, *tape.gradient(loss, [X, *(weight.value for weight in network.weights)])]
+
+
+@pytest.mark.parametrize("xla_cpu", [False, True])
+def test_bfloat16_rounds_only_the_hidden_products(xla_cpu):
+    deep, shallow = (
+        MLP("net", 6, h, 1, seed=0, members=2, layer_norm=True) for h in ([32, 32], [32])
+    )
+    exact = outputs_and_gradients(deep), outputs_and_gradients(shallow)
+    with kernels.tuned(bfloat16=True, xla_cpu=xla_cpu):
+        rounded = tf.function(
+            lambda: [*map(outputs_and_gradients, (deep, shallow))], jit_compile=True
+        )()
+    assert not np.allclose(rounded[0][0], exact[0][0], atol=1e-4)
+    for results, expected, tolerance in zip(rounded, exact, (3e-2, 1e-5), strict=True):
+        for result, array in zip(results, expected, strict=True):
+            assert result.dtype == tf.float32
+            assert_close(result, array, tolerance)
+
+
+def test_adam_follows_its_paper_also_for_tiny_gradients():
+    weight = MLP("net", 1, [2], 1, seed=0).dense[0].bias
+    optimizer, gradient = make_optimizer(0.1, None), np.float32([1e-8, 1.0])
+    for _ in range(3):
+        optimizer.apply([tf.constant(gradient)], [weight])
+    np.testing.assert_allclose(weight.numpy(), -0.3 * gradient / (gradient + 1e-8), rtol=1e-4)

@@ -1,0 +1,67 @@
+"""Small environments, made as `tests.toy_envs:<Id>`."""
+
+import os
+
+import gymnasium
+import numpy as np
+from gymnasium.spaces import Box, Dict
+
+
+class Point(gymnasium.Env):
+    """Walk to the origin. Some episodes arrive, and others meet the time limit."""
+
+    observation_space = Box(-np.inf, np.inf, (2,))
+    action_space = Box(-1, 1, (2,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.position = self.np_random.uniform(-1, 1, 2)
+        return self.observe(), {}
+
+    def step(self, action):
+        self.position = self.position + 0.3 * action + self.np_random.normal(0, 0.05, 2)
+        arrived = bool(np.linalg.norm(self.position) < 0.35)
+        return self.observe(), float(arrived) - 1, arrived, False, {"success": arrived}
+
+    def observe(self):
+        return self.position.astype(np.float32)
+
+
+class Unrepeatable(Point):
+    def reset(self, *, seed=None, options=None):
+        return super().reset(seed=int.from_bytes(os.urandom(4)))
+
+
+class DictPoint(Point):
+    observation_space = Dict([("y", Box(-9, 9, (1,))), ("x", Box(-9, 9, (1,)))], sort_keys=False)
+
+    def observe(self):
+        return {"y": np.float32(self.position[1:]), "x": np.float32(self.position[:1])}
+
+
+class Plant(gymnasium.Env):
+    """Far from unit scale: match a reading near 1000 with a valve in [0, 100], and a trim of 1."""
+
+    observation_space = Box(900, 1100, (1,))
+    action_space = Box(np.float32([0, -2]), np.float32([100, 2]))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return self.observe(), {}
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        reward = -10 * abs(action[0] - (self.reading - 950)) - 100 * abs(action[1] - 1)
+        return self.observe(), float(reward), False, False, {}
+
+    def observe(self):
+        self.reading = self.np_random.uniform(960, 1040)
+        return np.float32([self.reading])
+
+
+class Camera(Point):
+    observation_space = Box(0, 255, (64, 64, 3), np.uint8)
+
+
+for env in (Point, Unrepeatable, DictPoint, Plant, Camera):
+    gymnasium.register(f"{env.__name__}-v0", f"{__name__}:{env.__name__}", max_episode_steps=7)
