@@ -1,6 +1,6 @@
 """Drives a Gymnasium environment with an exported policy. Needs TensorFlow and Gymnasium.
 
-python export/drive_environment.py runs/quickstart/seed0/export/policy/8000 Pendulum-v1
+python export/drive_environment.py runs/quickstart/seed0/export/policy/4000 Pendulum-v1
 """
 
 import sys

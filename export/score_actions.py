@@ -1,6 +1,6 @@
 """Scores actions with an exported critic at several step counts. Needs only TensorFlow.
 
-python export/score_actions.py runs/quickstart/seed0/export/critic/8000
+python export/score_actions.py runs/quickstart/seed0/export/critic/4000
 """
 
 import json

@@ -30,7 +30,7 @@ _BATCH_SIZES = flags.DEFINE_list("batch_sizes", [], "Values of Agent.batch_size.
 _TRANSITIONS = flags.DEFINE_list(
     "transitions", [], "Sizes of random data to use in place of the task's.", _OPTIONS
 )
-_REPEATS = flags.DEFINE_integer("repeats", 9, "Timings of about a second each.", 1, None, _OPTIONS)
+_REPEATS = flags.DEFINE_integer("repeats", 5, "Timings, of up to 3 s each.", 1, None, _OPTIONS)
 _JSON = flags.DEFINE_string("json", None, "A file for the results.", _OPTIONS)
 
 

@@ -78,11 +78,12 @@ def assert_same_checkpoint(root, other, step):
     np.testing.assert_equal(checkpoint(root, step), checkpoint(other, step))
 
 
-def tensorboard_entries(root):
+def tensorboard_entries(root, timings=False):
     """(tag, step) of everything in the event files."""
     files = [str(path) for path in (Path(root) / "tensorboard").iterdir()]
     events = map(Event.FromString, tf.data.TFRecordDataset(files).as_numpy_iterator())
-    return [(value.tag, event.step) for event in events for value in event.summary.value]
+    entries = [(value.tag, event.step) for event in events for value in event.summary.value]
+    return [entry for entry in entries if timings or not entry[0].startswith("time/")]
 
 
 def assert_close(actual, expected, tolerance, name=""):

@@ -18,11 +18,10 @@ PLANT = "tests.toy_envs:Plant-v0"
 
 
 def test_the_public_surface():
-    assert sorted(floq_tf.__all__) == [
-        *["Agent", "BestOfN", "Dataset", "FlowCritic", "FlowPolicy", "GaussianPolicy", "InputError"],
-        *["MonolithicCritic", "QuantileCritic", "ReBRACPolicy", "Replay", "ReplayBuffer", "RunError"],
-        *["export_models", "fit", "load", "save"],
-    ]
+    promised = """Agent BestOfN Dataset FlowCritic FlowPolicy GaussianPolicy InputError
+        MonolithicCritic QuantileCritic ReBRACPolicy Replay ReplayBuffer RunError
+        export_models fit load save"""
+    assert floq_tf.__all__ == promised.split()
     script = """
 import sys, floq_tf
 print("tensorflow" in sys.modules)
@@ -57,7 +56,9 @@ def test_far_from_unit_scale_the_export_scores_as_the_agent_does(tmp_path):
     env = make_env(PLANT)
     dataset = random_dataset(env, 300)
     agent = floq_tf.Agent(
-        critic=floq_tf.FlowCritic(hidden=(32, 32), distilled_hidden=(32, 32), num_steps=2, noise_samples=2),
+        critic=floq_tf.FlowCritic(
+            hidden=(32, 32), distilled_hidden=(32, 32), num_steps=2, noise_samples=2
+        ),
         policy=floq_tf.FlowPolicy(hidden=(32,), num_steps=2, alpha=0.1),
         discount=0.5, batch_size=64, learning_rate=3e-3, target_rate=0.05,
         normalize_observations=True, reward_scale=0.01, reward_shift=1.0,

@@ -76,7 +76,7 @@ def random_batch(size):
 
 def test_fewer_samples_keep_the_scale_of_the_losses():
     losses = []
-    for samples in ({}, {"target_samples": 1, "flow_samples": 2, "stratified_noise": True}):
+    for samples in ({}, {"flow_samples": 2, "distill_samples": 1, "stratified_noise": True}):
         agent = tiny_agent(**samples)
         agent.build(unit_spec(3, 2))
         losses.append(float(agent.measure(random_batch(2000), Noise(0, 0))["critic/flow_loss"]))

@@ -1,5 +1,7 @@
 import contextlib
+import os
 
+import imageio.v2 as imageio
 import mujoco
 import numpy as np
 import pytest
@@ -121,6 +123,20 @@ def test_online_rewards_and_masks_agree_with_the_datasets(name, ogbench_dir):
     online = experience.online_data()
     np.testing.assert_array_equal(online.rewards, dataset.rewards[chosen])
     np.testing.assert_array_equal(online.masks, dataset.masks[chosen])
+
+
+def test_mujoco_is_filmed_without_a_display(monkeypatch):
+    monkeypatch.delenv("DISPLAY", raising=False)
+    episode = play(make_env(MAZE), noisy_actor(2), 0)
+    try:
+        film = video.film(MAZE, [episode._replace(actions=episode.actions[:6])], ".mp4")
+    except RunError as error:
+        if os.environ.get("CI"):
+            raise
+        pytest.skip(str(error))
+    frames = imageio.mimread(film, "mp4")
+    assert len(frames) == 6
+    assert frames[0].std() > 10
 
 
 def test_a_missing_renderer_says_what_to_install(monkeypatch):

@@ -176,7 +176,8 @@ def test_batch_sizes_limits_and_bad_inputs(run, tmp_path):
 def test_saved_model_cli(key, run, tmp_path, monkeypatch):
     inputs = request(key)[1]
     expressions = ";".join(f"{name}={value.tolist()}" for name, value in inputs.items())
-    flags = f"run --dir={run}/export/{key[0]}/20 --tag_set=serve --signature_def={key[1]} --outdir={tmp_path}"
+    flags = f"run --dir={run}/export/{key[0]}/20 --tag_set=serve --signature_def={key[1]}"
+    flags += f" --outdir={tmp_path}"
     monkeypatch.setattr(
         sys, "argv", ["saved_model_cli", *flags.split(), f"--input_exprs={expressions}"]
     )

@@ -66,7 +66,7 @@ def test_what_a_run_holds(unbroken):
         "time/updates_per_second",
         "flow/curvature",
     } <= set(rows[-1])
-    entries = helpers.tensorboard_entries(unbroken)
+    entries = helpers.tensorboard_entries(unbroken, timings=True)
     assert len(entries) == len(set(entries))
     assert {
         ("config", 0),

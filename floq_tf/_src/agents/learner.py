@@ -11,6 +11,10 @@ from floq_tf._src.networks import kernels
 from floq_tf._src.noise import Noise
 from floq_tf._src.parts import Batch, Metrics
 
+# Each call maps its scratch memory anew, which takes 0.1 s at the paper's size. Much longer calls
+# would be slow to answer a signal.
+SECONDS_PER_CALL = 3.0
+
 
 class NonFiniteLoss(Exception):
     def __init__(self, name: str, updates_ago: int):

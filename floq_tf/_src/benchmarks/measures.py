@@ -14,7 +14,7 @@ import psutil
 import tensorflow as tf
 
 from floq_tf._src import hardware
-from floq_tf._src.agents.learner import Learner
+from floq_tf._src.agents.learner import SECONDS_PER_CALL, Learner
 from floq_tf._src.benchmarks import flops
 from floq_tf._src.config import Config
 from floq_tf._src.data.replay import Experience
@@ -27,7 +27,6 @@ from floq_tf._src.training import launch
 from floq_tf._src.training.run_folder import RunFolder
 
 Row = dict[str, Any]
-SECONDS_PER_REPEAT = 1.0
 
 
 def update(config: Config, repeats: int) -> Row:
@@ -35,7 +34,7 @@ def update(config: Config, repeats: int) -> Row:
     compile_seconds = _seconds(lambda: learner.train(1))
     first_update = time.time() - psutil.Process().create_time()
     learner.train(1)
-    count = max(1, int(SECONDS_PER_REPEAT / _seconds(lambda: learner.train(1))))
+    count = max(1, int(SECONDS_PER_CALL / _seconds(lambda: learner.train(1))))
     seconds = [_seconds(lambda: learner.train(count)) / count for _ in range(repeats)]
     peak_memory = _peak_gigabytes()
     low, median, high = np.percentile(seconds, [25, 50, 75])

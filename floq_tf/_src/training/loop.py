@@ -8,7 +8,7 @@ from collections.abc import Callable
 from tqdm import tqdm
 
 from floq_tf._src.agents.agent import Agent
-from floq_tf._src.agents.learner import Learner, NonFiniteLoss
+from floq_tf._src.agents.learner import SECONDS_PER_CALL, Learner, NonFiniteLoss
 from floq_tf._src.training.checkpoints import Checkpoints, agent_state, diverged
 from floq_tf._src.training.logger import Logger
 from floq_tf._src.training.monitor import Monitor
@@ -18,7 +18,6 @@ from floq_tf._src.training.schedule import Schedule
 from floq_tf._src.training.signals import Stopped, StopRequests
 
 log = logging.getLogger(__name__)
-SECONDS_PER_CALL = 1.0  # Long enough to hide a call's cost, short enough to answer a signal.
 
 
 @dataclasses.dataclass
