@@ -17,6 +17,7 @@ class Problem:
 
     observation_size: int
     action_size: int  # Of a whole chunk.
+    chunk_length: int
     reward_min: float
     reward_max: float
     discount: float  # Per environment step.

@@ -53,8 +53,10 @@ class Workers:
                     _send(ready, answer(*content))
 
     def close(self) -> None:
-        for pipe, process in zip(self._pipes, self._processes, strict=True):
+        for pipe in self._pipes:
             pipe.close()
+        for process in self._processes:
+            process.join(timeout=3)  # A busy worker has not seen the closed pipe yet.
             process.kill()
             process.join()
 

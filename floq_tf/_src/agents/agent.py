@@ -87,8 +87,8 @@ class Agent(Settings):
         hardware.gpus()  # Memory growth must be on before the first variable is made.
         self.spec = spec
         self.units = Units(spec, self.chunk_length, self.normalize_observations)
-        action_size = self.chunk_length * spec.action_size
-        self.problem = Problem(spec.observation_size, action_size, *self._rewards(), self.discount)
+        sizes = spec.observation_size, self.units.flat_size, self.chunk_length
+        self.problem = Problem(*sizes, *self._rewards(), self.discount)
         for part in self._parts():
             part.build(self.problem, self.seed)
             for target, online in part.targets():

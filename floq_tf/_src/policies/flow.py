@@ -24,6 +24,8 @@ class FlowPolicy(Policy):
             inputs = problem.observation_size + problem.action_size + time_inputs
             return MLP(name, inputs, self.hidden, problem.action_size, seed=seed)
 
+        # Each action of a chunk is held to the data as firmly as a single action would be.
+        self._distill_weight = self.alpha * problem.chunk_length
         self.flow = network("flow_policy", time_inputs=1)
         self.one_step = network("one_step_policy")
         self.actor = network("averaged_policy") if self.averaged else self.one_step
@@ -51,7 +53,7 @@ class FlowPolicy(Policy):
             q=tf.reduce_mean(q(observations, clip(actions)), axis=0),
             normalize_q=self.normalize_q,
         )
-        return bc_flow_loss + self.alpha * distill_loss + q_loss, {
+        return bc_flow_loss + self._distill_weight * distill_loss + q_loss, {
             "bc_flow_loss": bc_flow_loss,
             "distill_loss": distill_loss,
             "q_loss": q_loss,
