@@ -51,14 +51,14 @@ def _main() -> None:
 
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        for size in _TRANSITIONS.value or [None]:
+        for size in _TRANSITIONS.value or [""]:
             data = []
             if size and env_name:
                 runner.write_random_data(Path(folder, "random.npz"), make_env(env_name), int(size))
                 data = [f"Task.dataset={folder}/random.npz", "Task.validation_fraction=0"]
             for point, config in zip(grid, configs, strict=True):
                 bindings = [*_PARAMS.value, *point, *data]
-                row = {"transitions": int(size)} if size else {}
+                row: dict[str, Any] = {"transitions": int(size)} if size else {}
                 row["num_steps"] = getattr(config.agent.critic, "num_steps", None)
                 row["batch_size"] = config.agent.batch_size
                 rows.append(

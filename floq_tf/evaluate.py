@@ -46,7 +46,9 @@ def _main() -> None:
     from floq_tf._src.envs.evaluation import Evaluator
     from floq_tf._src.envs.make import make_env
 
-    choices, trained_on, sizes = _from_export() if _POLICY_DIR.value else _from_run()
+    choices, trained_on, sizes = (
+        _from_run(_ROOT_DIR.value) if _ROOT_DIR.value else _from_export(str(_POLICY_DIR.value))
+    )
     if not (env_name := _ENV_NAME.value or trained_on):
         raise InputError("This agent was trained without an environment's id. Pass --env_name.")
     results, played = [], []
@@ -85,13 +87,15 @@ def _check_flags() -> None:
             raise InputError(f"--{flag.name} must end in {' or '.join(suffixes)}.")
 
 
-def _from_run() -> tuple[_Choices, str | None, tuple]:
+def _from_run(root_dir: str) -> tuple[_Choices, str | None, tuple]:
     from floq_tf._src.training.storage import load_with
 
-    agent = load_with(_ROOT_DIR.value, _STEP.value, **_best_of_n())
+    agent = load_with(root_dir, _STEP.value, **_best_of_n())
     own, variants = agent.best_of_n, {}
-    for count in _CANDIDATES.value or [own.num_candidates]:
-        for steps in _NUM_STEPS.value or [own.num_steps]:
+    counts: Any = _CANDIDATES.value or [own.num_candidates]  # BestOfN reads and checks the text.
+    step_counts: Any = _NUM_STEPS.value or [own.num_steps]
+    for count in counts:
+        for steps in step_counts:
             variant = dataclasses.replace(own, num_candidates=count, num_steps=steps)
             dataclasses.replace(agent, best_of_n=variant)  # Checks that this agent can do it.
             variants[variant.num_candidates, variant.steps_used(agent.critic)] = variant
@@ -110,10 +114,10 @@ def _from_run() -> tuple[_Choices, str | None, tuple]:
     )
 
 
-def _from_export() -> tuple[_Choices, str | None, tuple]:
+def _from_export(folder: str) -> tuple[_Choices, str | None, tuple]:
     from floq_tf._src.serving.exported_policy import load_policy
 
-    actor, about = load_policy(Path(_POLICY_DIR.value).expanduser())
+    actor, about = load_policy(Path(folder).expanduser())
     layout = about["observation_keys"] and list(about["observation_keys"].items())
     return (
         [({}, actor)],

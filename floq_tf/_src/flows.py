@@ -1,13 +1,14 @@
 """Euler integration from t = 0 to 1, for critics, policies and exports alike."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import tensorflow as tf
 
 Velocity = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 """(x [..., N, D], t [N or 1, 1]) -> dx/dt, shaped like x."""
 
-Steps = int | tf.Tensor
+Steps: TypeAlias = int | tf.Tensor
 """One step count for all rows, or one per row [N]."""
 
 

@@ -32,7 +32,7 @@ class Settings:
     """Checks every field against its annotation."""
 
     def __post_init__(self) -> None:
-        for name, checker in _checkers(type(self)).items():
+        for name, checker in _checkers(type(self)).items():  # type: ignore[arg-type]
             value = getattr(self, name)
             try:
                 setattr(self, name, checker.validate_python(value))
@@ -74,7 +74,7 @@ def _checkers(cls: Any) -> dict[str, pydantic.TypeAdapter]:
         options = typing.get_args(hint) or (hint,)
         if any(isinstance(option, type) and issubclass(option, Settings) for option in options):
             # A part has checked its own fields already.
-            part = pydantic.InstanceOf[options[0]]  # type: ignore[misc, valid-type]
+            part = pydantic.InstanceOf[options[0]]  # type: ignore[valid-type]
             hint = typing.Optional[part] if type(None) in options else part  # noqa: UP045
         checkers[field.name] = pydantic.TypeAdapter(hint)
     return checkers

@@ -9,6 +9,7 @@ import pytest
 from floq_tf import RunError
 from floq_tf._src.data import ogbench_data
 from floq_tf._src.data.replay import DatasetBuffer, Experience, Replay
+from floq_tf._src.data.spec import Transition
 from floq_tf._src.envs import video
 from floq_tf._src.envs.episodes import Actor, play
 from floq_tf._src.envs.evaluation import Evaluator, summarize
@@ -60,7 +61,7 @@ def test_a_failing_worker_is_reported():
 
 def collect(env, actor, steps):
     sizes = env.observation_size, env.action_size
-    widths = (sizes[0],), (sizes[1],), (), (), (sizes[0],), ()
+    widths = Transition.shapes(*sizes)
     offline = DatasetBuffer(*sizes, 1, [np.zeros((1, *width), np.float32) for width in widths])
     experience = Experience(offline, Replay(), steps)
     return Collector(env, actor, experience, seed=0), experience

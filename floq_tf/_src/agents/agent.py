@@ -106,7 +106,8 @@ class Agent(Settings):
 
     def gradients(self, batch: Batch, noise: Noise) -> tuple[dict[str, tf.Tensor], Metrics]:
         """Each part's loss, differentiated with respect to that part's weights alone."""
-        gradients, metrics = {}, {}
+        gradients: dict[str, tf.Tensor] = {}
+        metrics: Metrics = {}
         for part in self._parts():
             with tf.GradientTape() as tape:
                 loss, part_metrics = self._loss(part, batch, noise)

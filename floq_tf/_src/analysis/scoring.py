@@ -38,7 +38,10 @@ def latency_ms(actor: Actor, episode: Episode, decisions: int = 50) -> float:
 
 
 def table_row(result: Score) -> dict[str, str]:
-    row = {"candidates": result.get("num_candidates"), "steps": result.get("num_steps")}
+    row: dict[str, Any] = {
+        "candidates": result.get("num_candidates"),
+        "steps": result.get("num_steps"),
+    }
     for name, style in (("success", ".0%"), ("return", ".1f")):
         if name in result:
             row[name] = format(result[name], style)

@@ -86,7 +86,7 @@ def replay(config: Config, repeats: int) -> Row:
     size = config.replay.capacity = config.schedule.online_steps = len(_load(config)[1].training)
     _, _, experience, _ = _prepare(config)
     spec, agent = config.agent.spec, config.agent
-    widths = (spec.observation_size,), (spec.action_size,), (), (), (spec.observation_size,), ()
+    widths = Transition.shapes(spec.observation_size, spec.action_size)
     experience.restore(Transition(*(np.ones((size, *width), np.float32) for width in widths)))
     transition = Transition(*(np.ones(width, np.float32) for width in widths))
 

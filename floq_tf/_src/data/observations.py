@@ -11,7 +11,7 @@ from floq_tf._src.errors import InputError
 
 def leaves(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """{'b': {'c': 1}, 'a': 2} -> {'a': 2, 'b/c': 1}."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in nested.items():
         path = f"{prefix}{key}"
         flat |= leaves(value, f"{path}/") if isinstance(value, Mapping) else {path: value}

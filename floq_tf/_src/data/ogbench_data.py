@@ -119,7 +119,9 @@ def load(path: Path, task: OGBenchId, env: Env) -> Dataset:
 
     with readers.open_file(path) as arrays, quietly():
         try:
-            labels = {key: arrays[key].read() for key in ("qpos", "button_states") if key in arrays}
+            labels: dict[str, Any] = {
+                key: arrays[key].read() for key in ("qpos", "button_states") if key in arrays
+            }
             relabel_dataset(task.gymnasium_id, env, labels)
             trajectory_ends = arrays["terminals"].read().astype(bool)
         except (KeyError, IndexError, ValueError) as error:

@@ -57,7 +57,11 @@ def regenerate(dataset: str, episodes: int | None, seed: int, workers: int | Non
             path: _parts(path, "training", episodes, seed),  # Last, so it marks the set complete.
         }
         _make_missing(dataset, splits[path] | splits[validation_path(path)], workers)
-        note = {"format_version": FORMAT_VERSION, "episodes": episodes, "seed": seed}
+        note: dict[str, object] = {
+            "format_version": FORMAT_VERSION,
+            "episodes": episodes,
+            "seed": seed,
+        }
         note |= {name: importlib.metadata.version(name) for name in ("ogbench", "mujoco")}
         files.write_json(note_path(path), note)
         for target, parts in splits.items():

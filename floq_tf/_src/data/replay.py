@@ -27,7 +27,7 @@ class TransitionBuffer(ReplayBuffer):
     """One environment's transitions."""
 
     def __init__(self, observation_size: int, action_size: int, capacity: int):
-        shapes = [observation_size], [action_size], [], [], [observation_size], []
+        shapes = Transition.shapes(observation_size, action_size)
         super().__init__(Transition(*map(tf.TensorSpec, shapes)), max_length=capacity)
 
     def windows(self, starts: tf.Tensor, length: int) -> tuple[Transition, tf.Tensor]:

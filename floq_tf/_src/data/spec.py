@@ -17,6 +17,10 @@ class Transition(NamedTuple):
     next_observations: Any  # [..., O]
     ends: Any  # 1 on the last transition of an episode, whatever ended it.
 
+    @classmethod
+    def shapes(cls, observation_size: int, action_size: int) -> "Transition":
+        return cls((observation_size,), (action_size,), (), (), (observation_size,), ())
+
 
 @dataclasses.dataclass(frozen=True)
 class Spec:

@@ -1,5 +1,6 @@
 """Seeded episodes. Free of TensorFlow, so that simulator processes start quickly."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,8 @@ from floq_tf._src.errors import RunError
 MAX_EPISODE_STEPS = 100_000
 
 
-class Actor(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Actor:
     """A policy whose randomness comes from outside, so that a seed fixes an episode."""
 
     decide: Callable[[np.ndarray, np.ndarray], np.ndarray]  # (observation, noise) -> [h, A]

@@ -81,12 +81,13 @@ def make_env(name: str, **options: Any) -> Env:
 @contextlib.contextmanager
 def global_generator(generator: np.random.BitGenerator) -> Iterator[None]:
     """Lends `generator` to code that draws from `np.random`, as OGBench's mazes and oracles do."""
-    previous = np.random.get_bit_generator()
-    np.random.set_bit_generator(generator)
+    random: Any = np.random  # NumPy's type stubs lack these two functions.
+    previous = random.get_bit_generator()
+    random.set_bit_generator(generator)
     try:
         yield
     finally:
-        np.random.set_bit_generator(previous)
+        random.set_bit_generator(previous)
 
 
 @contextlib.contextmanager

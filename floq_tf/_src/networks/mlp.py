@@ -106,9 +106,10 @@ class MLP(keras.Model):
 
     def named_weights(self) -> dict[str, keras.Variable]:
         """By `<network>/<layer>/<weight>`: the names that checkpoints store."""
+        layers: list[keras.layers.Layer] = [*self.dense, *self.norms]
         return {
             f"{self.name}/{layer.name}/{weight.name}": weight
-            for layer in [*self.dense, *self.norms]
+            for layer in layers
             for weight in layer.weights
         }
 

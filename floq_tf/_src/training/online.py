@@ -19,6 +19,9 @@ class Collector:
     def __init__(self, env: Env, actor: Actor, experience: Experience, seed: int):
         self._env, self._actor, self._experience, self._seed = env, actor, experience, seed
         self._finished: list[list[float]] = []  # (last step, return, length, success or NaN)
+        self._taken: list[np.ndarray] = []  # This episode's actions so far.
+        self._plan: list[np.ndarray] = []  # The rest of the current chunk.
+        self._return = 0.0
         self._begin(0)
 
     def step(self, step: int) -> None:
@@ -72,9 +75,7 @@ class Collector:
     def _begin(self, episode: int) -> None:
         self._episode, self._episode_seed = episode, seeds.derive(self._seed, "online", episode)
         self._observation = self._env.reset(seed=self._episode_seed)[0]
-        self._taken: list[np.ndarray] = []
-        self._plan: list[np.ndarray] = []  # The rest of the current chunk.
-        self._return = 0.0
+        self._taken, self._plan, self._return = [], [], 0.0
 
     def _take(self, action: np.ndarray) -> tuple[Transition, dict]:
         before = self._observation
