@@ -35,6 +35,7 @@ _JSON = flags.DEFINE_string("json", None, "A file for the results.", _OPTIONS)
 
 
 def _main() -> None:
+    json_file = files.output_file(_JSON.value)
     cli.start_tensorflow()
     from floq_tf._src.benchmarks import runner
     from floq_tf._src.config import Config
@@ -68,13 +69,13 @@ def _main() -> None:
     print(hardware.device_name())
     table = [{name: _format(value) for name, value in row.items()} for row in rows]
     print(tabulate.tabulate(table, "keys", "github", disable_numparse=True))
-    if _JSON.value:
+    if json_file:
         about = {
             "device": hardware.device_name(),
             "gin_files": _FILES.value,
             "gin_params": _PARAMS.value,
         }
-        files.write_json(Path(_JSON.value).expanduser(), about | {"results": rows})
+        files.write_json(json_file, about | {"results": rows})
 
 
 def _format(value: Any) -> str:

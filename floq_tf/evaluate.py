@@ -9,7 +9,6 @@
 import contextlib
 import dataclasses
 import sys
-from pathlib import Path
 from typing import Any
 
 import tabulate
@@ -40,6 +39,7 @@ _Choices = list[tuple[dict[str, Any], Actor]]
 
 def _main() -> None:
     _check_flags()
+    json_file, plot_file, video_file = (files.output_file(f.value) for f in (_JSON, _PLOT, _VIDEO))
     cli.start_tensorflow()
     from floq_tf._src.analysis import scoring
     from floq_tf._src.envs import video
@@ -66,13 +66,12 @@ def _main() -> None:
     print(
         tabulate.tabulate(map(scoring.table_row, results), "keys", "github", disable_numparse=True)
     )
-    if _JSON.value:
-        files.write_json(Path(_JSON.value).expanduser(), results)
-    if _PLOT.value:
-        files.write_bytes(Path(_PLOT.value).expanduser(), scoring.plot_against_latency(results))
-    if _VIDEO.value:
-        path = Path(_VIDEO.value).expanduser()
-        files.write_bytes(path, video.film(env_name, played[:1], path.suffix.lower()))
+    if json_file:
+        files.write_json(json_file, results)
+    if plot_file:
+        files.write_bytes(plot_file, scoring.plot_against_latency(results))
+    if video_file:
+        files.write_bytes(video_file, video.film(env_name, played[:1], video_file.suffix.lower()))
 
 
 def _check_flags() -> None:
@@ -117,7 +116,7 @@ def _from_run(root_dir: str) -> tuple[_Choices, str | None, tuple]:
 def _from_export(folder: str) -> tuple[_Choices, str | None, tuple]:
     from floq_tf._src.serving.exported_policy import load_policy
 
-    actor, about = load_policy(Path(folder).expanduser())
+    actor, about = load_policy(files.expand(folder))
     layout = about["observation_keys"] and list(about["observation_keys"].items())
     return (
         [({}, actor)],

@@ -7,8 +7,24 @@ import pytest
 os.environ["FLOQ_OFFLINE"] = "1"
 os.environ["MUJOCO_GL"] = "disable"
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+# Most of the tests' time is compiling, which XLA's older code generator does a third faster.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true"
+)
 # Subprocesses must find tests.toy_envs.
 os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files first, so that parallel workers finish together."""
+    slowest = (
+        "test_resume.py",
+        "test_all_agents.py",
+        "test_api.py",
+        "test_export.py",
+        "test_known_values.py",
+    )
+    items.sort(key=lambda item: (*slowest, item.path.name).index(item.path.name))
 
 
 def folder_from(variable):

@@ -116,6 +116,26 @@ def test_dict_observations_two_agents_and_saving(tmp_path):
     about = json.loads((tmp_path / "export/policy/5/assets.extra/floq.json").read_text())
     assert list(about["observation_keys"].items()) == [("x", 1), ("y", 1)]
 
+    for _ in range(2):  # The run gains an environment, and then its fine-tuning goes on.
+        floq_tf.fit(
+            loaded,
+            dataset,
+            0,
+            env=env.spec.id,
+            online_steps=4,
+            root_dir=tmp_path,
+            export_interval=4,
+        )
+    assert len(helpers.checkpoint(tmp_path, 13)["replay/rewards"]) == 8
+    assert sorted(int(path.name) for path in (tmp_path / "export/policy").iterdir()) == [
+        5,
+        8,
+        9,
+        12,
+        13,
+    ]
+    assert floq_tf.load(tmp_path, step=12).spec.env_name == "DictPoint-v0"
+
     for call, message in [
         (lambda: first.act(np.ones(3)), "observations must have shape"),
         (lambda: first.act([np.nan, 0]), "observations holds NaN"),

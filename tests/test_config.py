@@ -191,6 +191,7 @@ def test_bindings_as_a_shell_leaves_them(binding, value):
         ("include 'gin/sceen.gin'\n", r"included by .*Did you mean gin/scene.gin\?"),
         ("Agent.discount = %NOTHING\n", "NOTHING"),
         ("Agent.critic = @FlowCritic\n", "Agent.critic"),
+        ("offline_steps = 10\n", "Did you mean Schedule.offline_steps"),
         ("Agent.critic = None\n", "needs a critic"),
         ("FlowCritic.hidden = (64,\n", "mine.gin"),
     ],

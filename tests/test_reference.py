@@ -90,7 +90,7 @@ def test_there_are_files():
     assert FILES
 
 
-@pytest.mark.parametrize("cpu_kernels", [True, False], ids=["cpu-kernels", "gpu-kernels"])
+@pytest.mark.parametrize("cpu_kernels", [True, False], ids=["xla-cpu-kernels", "plain-kernels"])
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
 def test_one_update_matches(path, cpu_kernels):
     with np.load(path) as file:
@@ -123,7 +123,7 @@ def test_one_update_matches(path, cpu_kernels):
         return values | {k: metrics[v] for k, v in METRICS.items() if v in metrics}, computed
 
     with kernels.tuned(bfloat16=False, xla_cpu=cpu_kernels):
-        values, computed = tf.function(compute, jit_compile=True, autograph=False)()
+        values, computed = tf.function(compute, jit_compile=cpu_kernels, autograph=False)()
 
     assert set(computed) == set(gradients)
     assert updated

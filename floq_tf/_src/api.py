@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import dataclasses
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -68,6 +69,12 @@ def fit(
     # Worker processes would import the caller's script again.
     defaults: dict[str, Any] = {"log_interval": 1000, "eval_episodes": 10, "eval_workers": 1}
     plan = Schedule(offline_steps=agent.step + steps, **defaults | schedule)
+    if not steps and root_dir is not None and RunFolder(root_dir).config.exists():
+        # A run that is online already goes on, with its replay.
+        offline = min(Config.read(RunFolder(root_dir).config).schedule.offline_steps, agent.step)
+        plan = dataclasses.replace(
+            plan, offline_steps=offline, online_steps=plan.total_steps - offline
+        )
     if isinstance(env, gymnasium.Env) and plan.online_steps and plan.eval_episodes:
         raise InputError(
             "Fine-tuning and evaluation each need an environment: pass an id or a function that "
@@ -91,7 +98,9 @@ def fit(
             Config(agent, task, schedule=plan, replay=replay or Replay()),
             RunFolder(root_dir or stack.enter_context(tempfile.TemporaryDirectory())),
             # Training takes the copy's arrays away, and leaves the caller's.
-            load_data=lambda env: task.split(copy.copy(dataset), {"origin": "Python"}, env),
+            load_data=lambda env, earlier: task.split(
+                copy.copy(dataset), {"origin": "Python"}, env, earlier
+            ),
             new_env=None if env is None or isinstance(env, str) else new_env,
             export=root_dir is not None,
         )
@@ -100,7 +109,7 @@ def fit(
 def export_models(agent: Agent, root_dir: PathLike) -> dict[str, Path]:
     """Writes SavedModels to `root_dir/export/<model>/<step>/`, and returns those folders."""
     agent.require_built()
-    return export.export_models(agent, RunFolder(root_dir).export, replace=True)
+    return export.export_models(agent, RunFolder(root_dir).export)
 
 
 class _Borrowed(Env):

@@ -37,6 +37,7 @@ class Config:
                 gin_files.parse_file(path)
             for binding in bindings:
                 gin_files.parse_binding(binding)
+            gin_files.check_macros()
             config = cls._from_gin()
         used = config.bindings()
         for name in (binding.partition("=")[0].strip() for binding in bindings):

@@ -9,22 +9,36 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from floq_tf._src.errors import RunError
+from floq_tf._src.errors import InputError, RunError
 
 PathLike = str | os.PathLike[str]
+
+
+def expand(path: PathLike) -> Path:
+    """With ~ expanded. Path.expanduser would raise on a name like ~old.npz."""
+    return Path(os.path.expanduser(path))
+
+
+def output_file(name: str | None) -> Path | None:
+    """A file that the user asked for, checked before the work that fills it."""
+    if not name:
+        return None
+    if (path := expand(name)).exists() and not path.is_file():
+        raise InputError(f"Cannot write to {name}: it is a folder or a device. Name a file.")
+    return path
 
 
 @contextlib.contextmanager
 def atomically(path: Path) -> Iterator[Path]:
     """Yields a place to write a file or folder, which then replaces `path` in one rename."""
-    draft = path.with_name(f".{uuid.uuid4().hex}.partial")
+    draft = path.parent / f".{uuid.uuid4().hex}.partial"
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield draft
             for written in [draft, *draft.rglob("*")]:
                 _flush(written)
-            if path.is_dir():
+            if draft.is_dir() and path.is_dir():
                 _swap_folders(draft, path)
             else:
                 draft.replace(path)

@@ -12,8 +12,9 @@ from pathlib import Path
 
 import gin
 
+from floq_tf._src import files
 from floq_tf._src.errors import InputError
-from floq_tf._src.settings import CONFIGURABLES
+from floq_tf._src.settings import binding_names
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the files inside the package. A checkout has them beside it.
@@ -23,7 +24,7 @@ _INCLUDE = re.compile(r"""^include[ \t]+['"](.+?)['"].*$""", re.MULTILINE)
 
 def find(name: str, including: Path | None = None) -> Path:
     """Looks beside the including file, in the working directory, then among floq_tf's own."""
-    path = Path(name).expanduser()
+    path = files.expand(name)
     bundled = BUNDLED / name.replace("\\", "/").removeprefix("./").removeprefix("gin/")
     places = [including.parent / path] if including else []
     for place in [*places, path, bundled]:
@@ -78,7 +79,9 @@ def parse_binding(binding: str) -> None:
         else:
             value = repr(ast.literal_eval(value))  # Gin wants brackets around 64,64.
     if "." not in name and (name, "gin.macro") not in gin.config._CONFIG:
-        raise InputError(f"--gin_param={binding}: unknown name.{_suggestion(name, _bindings())}")
+        raise InputError(
+            f"--gin_param={binding}: unknown name.{_suggestion(name, binding_names())}"
+        )
     parse_text(f"{name} = {value}", f"--gin_param={binding}")
 
 
@@ -91,11 +94,20 @@ def parse_text(text: str, origin: str) -> None:
         line = int(match[1]) if match else 0
         statement = "".join(text.splitlines()[line - 1 : line]).strip()
         name = statement.partition("=")[0].strip()
-        known = _bindings()
+        known = binding_names()
         if re.fullmatch(r"\w+\.\w+", name) and name not in known:
             problem = f"there is no setting {name}.{_suggestion(name, known)}"
         where = f"{origin}, line {line} ({statement})" if line and "\n" in text else origin
         raise InputError(f"{where}: {problem}") from None
+
+
+def check_macros() -> None:
+    """Gin takes `offline_steps = 10` for a macro. Real ones are used, or written in capitals."""
+    bindings = gin.config._CONFIG
+    used = {"/".join(reference.scopes) for reference in gin.config.iterate_references(bindings)}
+    for name, kind in bindings:
+        if kind == "gin.macro" and name not in used and not name.isupper():
+            raise InputError(f"{name} is not a setting.{_suggestion(name, binding_names())}")
 
 
 @contextlib.contextmanager
@@ -112,14 +124,6 @@ def isolated() -> Iterator[None]:
         for store, content in zip(stores, saved, strict=True):
             store.clear()
             store.update(content)
-
-
-def _bindings() -> list[str]:
-    return [
-        f"{name}.{field}"
-        for name, cls in CONFIGURABLES.items()
-        for field in cls.__dataclass_fields__
-    ]
 
 
 def _suggestion(name: str, known: list[str]) -> str:

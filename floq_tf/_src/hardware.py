@@ -19,7 +19,9 @@ def available_memory() -> int:
     """Bytes that can still be allocated, within a container's limit if there is one."""
     available = psutil.virtual_memory().available
     with contextlib.suppress(OSError, ValueError):  # No cgroup, or "max".
-        available = min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
+        usage = dict(map(str.split, Path("/sys/fs/cgroup/memory.stat").read_text().splitlines()))
+        available = min(available, limit - int(usage["anon"]))  # Cached files give way.
     return available
 
 

@@ -65,6 +65,14 @@ def configurable(cls: type[T]) -> type[T]:
 CONFIGURABLES: dict[str, Any] = {}
 
 
+def binding_names() -> list[str]:
+    return [
+        f"{name}.{field.name}"
+        for name, cls in CONFIGURABLES.items()
+        for field in dataclasses.fields(cls)
+    ]
+
+
 @functools.cache
 def _checkers(cls: Any) -> dict[str, pydantic.TypeAdapter]:
     hints = typing.get_type_hints(cls, include_extras=True)

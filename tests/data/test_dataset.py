@@ -75,6 +75,8 @@ ORDINARY = {
     "columns": converted(lambda x: x[:, None], ("rewards", *FLAGS)),
     "flat actions": converted(np.ravel, ["actions"]),
     "extra keys": CLEAN | {"infos/qpos": np.full((3, 2), np.nan), "version": np.float32(2)},
+    "extra keys with near names": CLEAN | {"valid": np.ones(8), "states": np.ones((8, 5))},
+    "states": renamed(observations="state", next_observations="next_state"),
     "short names": renamed(
         observations="obs", next_observations="next_obs", rewards="reward", terminals="dones"
     ),
@@ -104,7 +106,7 @@ def test_python_lists_and_the_callers_arrays_stay_theirs():
     np.testing.assert_equal(arrays, {key: CLEAN[key] for key in arrays})
 
 
-@pytest.mark.parametrize("name", ["DATA.NPZ", "my données.npz", "~/data.HDF5"])
+@pytest.mark.parametrize("name", ["DATA.NPZ", "my données.npz", "~old.npz", "~/data.HDF5"])
 def test_paths(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HOME", str(tmp_path))
@@ -127,12 +129,16 @@ def test_next_observations_are_derived_within_episodes(load):
 def test_ogbench_meaning_a_success_does_not_end_the_trajectory(load):
     flags = {"terminals": np.arange(8) % 4 == 3, "masks": np.float32([1, 0, 0, 1, 1, 1, 0, 1])}
     arrays = CLEAN | flags | {"timeouts": None, "next_observations": None}
-    compact = {"valids": ~flags["terminals"], "terminals": np.arange(8) % 4 >= 2}
-    for dataset in (load(arrays), load(arrays | compact)):
-        assert dataset.observations[:, 0].tolist() == [0, 1, 2, 4, 5, 6]
-        assert dataset.next_observations[:, 0].tolist() == [1, 2, 3, 5, 6, 7]
-        assert dataset.masks.tolist() == [1, 0, 0, 1, 1, 0]
-        assert dataset.ends.tolist() == [0, 0, 1, 0, 0, 1]
+    dataset = load(arrays)
+    assert dataset.observations[:, 0].tolist() == [0, 1, 2, 4, 5, 6]
+    assert dataset.next_observations[:, 0].tolist() == [1, 2, 3, 5, 6, 7]
+    assert dataset.masks.tolist() == [1, 0, 0, 1, 1, 0]
+    assert dataset.ends.tolist() == [0, 0, 1, 0, 0, 1]
+
+
+def test_an_unknown_key_that_may_mark_endings_gets_a_warning(caplog):
+    assert_holds(Dataset(**CLEAN, is_terminal=CLEAN["terminals"], masks=None))
+    assert "'is_terminal' is ignored" in caplog.text
 
 
 def test_dict_observations_join_in_sorted_order(load):

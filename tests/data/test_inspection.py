@@ -69,6 +69,14 @@ def test_whole_numbers_are_continuous_once_bounds_say_so():
     assert inspect(actions=[0, 1, 2, 1, 0, 2], low=0, high=2).action_high == [2]
 
 
+def test_a_warning_when_time_limits_cut_most_chunks(caplog):
+    dataset = Dataset(**arrays(timeouts=np.zeros(6)))
+    inspection.check_chunks(dataset, 3)
+    assert not caplog.text
+    inspection.check_chunks(dataset, 5)
+    assert "cut 80% of the chunks" in caplog.text
+
+
 def test_warnings_about_scale(caplog):
     spec = inspect(rewards=np.arange(6) * 1000)
     inspection.warn_about_scale(spec, False, 1.0, 0.0)

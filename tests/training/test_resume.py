@@ -220,9 +220,11 @@ def test_signals_and_kills_at_random_moments(unbroken, tmp_path):
     root, random = tmp_path / "run", np.random.default_rng(0)
     checkpoints = Checkpoints(root / "checkpoints")
 
+    env = os.environ | {"TF_XLA_FLAGS": f"--tf_xla_persistent_cache_directory={tmp_path}/xla"}
+
     def start_and_reach(step):
         command = [sys.executable, "-c", SLOW_DISK, *helpers.tiny_flags(root, *RUN)]
-        process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+        process = subprocess.Popen(command, env=env, stderr=subprocess.PIPE, text=True)
         target = max(step, max(checkpoints.steps(), default=0) + 1)
         wait_for(process, lambda: max(checkpoints.steps(), default=0) >= target)
         return process
@@ -279,3 +281,8 @@ def test_ctrl_c_during_the_last_evaluation_saves_and_evaluates_later(copy, unbro
     assert helpers.rows(copy)[-1]["step"] == 225
     helpers.train(copy, *RUN)
     assert_ends_like(copy, unbroken)
+
+
+def test_a_non_finite_return_is_never_the_best():
+    returns = {10: None, 20: -5.0, 30: -9.0}
+    assert best_step([{"step": k, "evaluation/return": v} for k, v in returns.items()]) == 20

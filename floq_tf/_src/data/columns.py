@@ -1,6 +1,8 @@
 """Finds the columns of a table of steps under their usual names, and checks them."""
 
+import logging
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, NoReturn
 
@@ -10,6 +12,8 @@ from floq_tf._src import hardware
 from floq_tf._src.data import observations
 from floq_tf._src.data.spec import Layout
 from floq_tf._src.errors import InputError
+
+log = logging.getLogger(__name__)
 
 # In lower case, without separators and without a plural s.
 SPELLINGS = {
@@ -21,7 +25,6 @@ SPELLINGS = {
     "dones": ("done",),
     "timeouts": ("timeout", "truncation", "truncated"),
     "masks": ("mask",),
-    "valids": ("valid",),
 }
 FLAGS = ("terminals", "dones", "timeouts", "masks")
 LARGEST = math.sqrt(np.finfo(np.float32).max)
@@ -89,10 +92,14 @@ class Table:
         raise InputError(f"In {self.name}: {problem}")
 
     def _sort(self, arrays: dict[str, Any]) -> None:
-        for key, array in arrays.items():
-            head = key.partition("/")[0]
-            column = canonical(head)
-            if column is None:
+        heads = {key: key.partition("/")[0] for key, array in arrays.items() if array is not None}
+        # Beside observations, `states` is the simulator's.
+        named = {canonical(head) for head in heads.values() if "state" not in head.lower()}
+        for key, head in heads.items():
+            array, column = arrays[key], canonical(head)
+            if column is None and re.search("termin|done|trunc|timeout", head, re.IGNORECASE):
+                log.warning("In %s, %r is ignored. If it marks endings, rename it.", self.name, key)
+            if column is None or ("state" in head.lower() and "observations" in named):
                 continue
             others = self._columns.setdefault(column, {})
             if others and self._key(column) != repr(head):

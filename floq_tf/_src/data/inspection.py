@@ -58,13 +58,19 @@ def check_data(spec: Spec, parts: list[Dataset]) -> None:
 
 
 def check_chunks(data: Dataset, length: int) -> None:
-    if length > 1:
-        longest = np.diff(np.flatnonzero(data.ends), prepend=-1).max()
-        if longest < length:
-            raise InputError(
-                f"Agent.chunk_length = {length}, but the longest episode of {data.name} has "
-                f"{longest} steps. Chunks need rows in time order."
-            )
+    last = np.flatnonzero(data.ends)
+    lengths = np.diff(last, prepend=-1)
+    if lengths.max() < length:
+        raise InputError(
+            f"Agent.chunk_length = {length}, but the longest episode of {data.name} has "
+            f"{lengths.max()} steps. Chunks need rows in time order."
+        )
+    cut_short = np.minimum(lengths[data.masks[last] == 1], length - 1).sum() / len(data)
+    if cut_short > 0.5:  # Replay avoids them with eight tries.
+        log.warning(
+            "Time limits cut %.0f%% of the chunks short, so some are trained on with their last "
+            "action repeated. Lower Agent.chunk_length.", 100 * cut_short,
+        )  # fmt: skip
 
 
 def warn_about_scale(

@@ -2,12 +2,11 @@
 
 import functools
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from floq_tf._src import extras
+from floq_tf._src import extras, files
 from floq_tf._src.data import download, observations
 from floq_tf._src.data.columns import StoredArray
 from floq_tf._src.envs import spaces
@@ -50,7 +49,7 @@ def open_minari(source: PathLike) -> dict[str, StoredArray]:
 
 def _find(source: PathLike) -> Any:
     minari = extras.require("minari", "minari", "Reading a Minari dataset")
-    path = Path(source).expanduser()
+    path = files.expand(source)
     try:
         if path.is_dir():
             return minari.MinariDataset(path / "data" if (path / "data").is_dir() else path)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from floq_tf._src import files
-from floq_tf._src.data import download, readers, regeneration
+from floq_tf._src.data import columns, download, readers, regeneration
 from floq_tf._src.data.dataset import Dataset
 from floq_tf._src.data.oracles import RECIPES
 from floq_tf._src.data.regeneration import note_path, validation_path
@@ -45,9 +45,9 @@ class OGBench(Settings):
         if task.kind not in kinds:
             raise InputError(f"{task} is no OGBench id: {task.kind!r} must be one of {kinds}.")
         name = f"{task.dataset}.npz"
-        cached = Path(utils.DEFAULT_DATASET_DIR).expanduser() / name
+        cached = files.expand(utils.DEFAULT_DATASET_DIR) / name
         if folder := os.environ.get("FLOQ_DATA_DIR"):
-            if (path := Path(folder).expanduser() / name).is_file():
+            if (path := files.expand(folder) / name).is_file():
                 return path, self.describe(path, "FLOQ_DATA_DIR")
             log.info("FLOQ_DATA_DIR (%s) does not hold %s.", folder, name)
         if cached.is_file() and (validation_path(cached).is_file() or download.is_offline()):
@@ -110,7 +110,14 @@ class OGBench(Settings):
 def is_unlabelled(path: Path) -> bool:
     """Whether this is an OGBench file as published: simulator states, but no rewards or masks."""
     with readers.open_file(path) as arrays:
-        return "qpos" in arrays and "masks" not in arrays
+        keys = set(map(columns.canonical, arrays))
+        unlabelled = "qpos" in arrays and "masks" not in keys
+    if unlabelled and "rewards" in keys:
+        raise InputError(
+            f"{path} has rewards but no masks, and in OGBench data `terminals` does not say where "
+            "the task ended. Add `masks`, or drop the rewards to have the task's own."
+        )
+    return unlabelled
 
 
 def load(path: Path, task: OGBenchId, env: Env) -> Dataset:

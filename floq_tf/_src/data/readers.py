@@ -13,6 +13,7 @@ from typing import IO, Any
 import h5py
 import numpy as np
 
+from floq_tf._src import files
 from floq_tf._src.data.columns import StoredArray
 from floq_tf._src.errors import InputError
 from floq_tf._src.files import PathLike
@@ -22,14 +23,14 @@ _MINARI_ID = re.compile(r"[\w\-./]+-v\d+")
 
 
 def is_minari(source: PathLike) -> bool:
-    path = Path(source).expanduser()
+    path = files.expand(source)
     return path.is_dir() or (not path.exists() and bool(_MINARI_ID.fullmatch(str(source))))
 
 
 @contextlib.contextmanager
 def open_file(source: PathLike) -> Iterator[dict[str, StoredArray]]:
     """The arrays of an .npz or HDF5 file, told apart by content. Groups join with '/'."""
-    path = Path(source).expanduser()
+    path = files.expand(source)
     if not path.is_file():
         raise InputError(f"The dataset {path} does not exist (looked from {Path.cwd()}).")
     try:

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 def cache_dir() -> Path:
     default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "floq_tf"
-    return Path(os.environ.get("FLOQ_CACHE_DIR") or default).expanduser()
+    return files.expand(os.environ.get("FLOQ_CACHE_DIR") or default)
 
 
 def cached_path(dataset: str, episodes: int | None, seed: int) -> Path:

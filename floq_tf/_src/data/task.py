@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 import pydantic
 
-from floq_tf._src import seeds
+from floq_tf._src import files, seeds
 from floq_tf._src.data import ogbench_data, readers
 from floq_tf._src.data.dataset import Dataset
 from floq_tf._src.data.inspection import Bounds
@@ -19,12 +19,15 @@ from floq_tf._src.envs.ogbench_ids import OGBenchId
 from floq_tf._src.errors import InputError
 from floq_tf._src.settings import CountOrZero, Fraction, Settings, configurable
 
+Source = dict[str, Any]
+"""Where data came from, as run.json records it."""
+
 
 @dataclasses.dataclass
 class Data:
     training: Dataset
     validation: Dataset | None
-    source: dict[str, Any]  # For run.json.
+    source: Source
 
     @property
     def parts(self) -> list[Dataset]:
@@ -65,36 +68,52 @@ class Task(Settings):
                 "Name a task, as in --gin_file=gin/quickstart.gin, or set Task.dataset."
             )
 
-    def load(self, env: Env | None, ogbench: OGBench) -> Data:
+    def load(self, env: Env | None, ogbench: OGBench, earlier: Source | None = None) -> Data:
+        """A resumed run passes its `earlier` source, and gets the same file and the same split."""
+        earlier = earlier or {}
         ogbench_id = OGBenchId.parse(self.environment)
+        if self.dataset and readers.is_minari(self.dataset):
+            source = {"origin": "Minari", "path": self.dataset}
+            return self.split(Dataset.load(self.dataset), source, env, earlier)
         if self.dataset:
-            if readers.is_minari(self.dataset):
-                return self.split(
-                    Dataset.load(self.dataset), {"origin": "Minari", "path": self.dataset}, env
-                )
-            path = Path(self.dataset).expanduser()
+            path = files.expand(self.dataset)
             source = ogbench.describe(path, "file")
             if not (ogbench_id and ogbench_data.is_unlabelled(path)):
-                return self.split(Dataset.load(path), source, env)
+                return self.split(Dataset.load(path), source, env, earlier)
         elif env and self.random_episodes:
-            return self.split(
-                random_dataset(env, self.random_episodes), {"origin": "random actions"}, env
-            )
+            dataset = random_dataset(env, self.random_episodes)
+            return self.split(dataset, {"origin": "random actions"}, env, earlier)
+        elif (path := Path(earlier.get("path", ""))).is_file():
+            source = earlier | ogbench.describe(path, earlier["origin"])
         else:
             assert ogbench_id is not None, "check_source comes first"
             path, source = ogbench.find(ogbench_id)
         assert env is not None and ogbench_id is not None
         training = ogbench_data.load(path, ogbench_id, env)
-        if validation_path(path).is_file():
-            return Data(training, ogbench_data.load(validation_path(path), ogbench_id, env), source)
-        return self.split(training, source, env)
+        if validation_path(path).is_file() and not earlier.get("held_out_episodes"):
+            validation = ogbench_data.load(validation_path(path), ogbench_id, env)
+            return Data(training, validation, source | {"held_out_episodes": 0})
+        return self.split(training, source, env, earlier)
 
-    def split(self, dataset: Dataset, source: dict[str, Any], env: Env | None) -> Data:
-        held = round(self.validation_fraction * dataset.num_episodes)
-        if env is None and self.validation_fraction:
-            held = max(held, 1)  # Validation losses are then the only sign of progress.
-        held = min(held, dataset.num_episodes - 1)
-        return Data(dataset, dataset.hold_out(held) if held else None, source)
+    def split(
+        self, dataset: Dataset, source: Source, env: Env | None, earlier: Source | None
+    ) -> Data:
+        held = (earlier or {}).get("held_out_episodes")
+        if held is None or held >= dataset.num_episodes:
+            held = self._episodes_to_hold_out(dataset, at_least=int(env is None))
+        return Data(
+            dataset, dataset.hold_out(held) if held else None, source | {"held_out_episodes": held}
+        )
+
+    def _episodes_to_hold_out(self, dataset: Dataset, at_least: int) -> int:
+        """Without rollouts, validation losses are the only sign of progress: hence `at_least`."""
+        if not self.validation_fraction:
+            return 0
+        wanted = max(round(self.validation_fraction * dataset.num_episodes), at_least)
+        # The last episodes may be the long ones, and must not take most of the data with them.
+        rows_after = len(dataset) - 1 - np.flatnonzero(dataset.ends)[:-1]
+        fitting = np.count_nonzero(rows_after <= max(0.5, self.validation_fraction) * len(dataset))
+        return min(wanted, int(fitting))
 
 
 def random_dataset(env: Env, episodes: int) -> Dataset:

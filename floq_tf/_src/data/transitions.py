@@ -41,8 +41,6 @@ def _endings(table: Table) -> tuple[np.ndarray, np.ndarray]:
         # In OGBench a trajectory goes on after a success, and `terminals` marks where it stops.
         if "terminals" not in table and "dones" not in table:
             ends |= task_ends
-        if "valids" in table:  # Its compact form sets `terminals` on the last two rows.
-            ends = ~table.flag("valids")
     else:
         task_ends = terminals if "terminals" in table else dones
     ends[-1] = True

@@ -64,13 +64,15 @@ class Env(gymnasium.Wrapper):
 def make_env(name: str, **options: Any) -> Env:
     """From an OGBench id, a Gymnasium id, or `module:Id`."""
     ogbench_id = OGBenchId.parse(name)
+    if ogbench_id and name.startswith("visual-"):
+        raise InputError(f"{name} observes images. floq_tf takes vectors: drop the 'visual-'.")
     with quietly():
         try:
             if ogbench_id:
                 importlib.import_module("ogbench")
             gymnasium_id = ogbench_id.gymnasium_id if ogbench_id else name
             env = gymnasium.make(gymnasium_id, disable_env_checker=True, **options)
-        except (gymnasium.error.Error, ImportError, ValueError) as error:
+        except Exception as error:  # A constructor can raise anything.
             raise InputError(
                 f"Could not make the environment {name!r}: {error}\nTask.env_name takes an OGBench "
                 "id such as 'scene-play-singletask-task1-v0', a Gymnasium id, or 'module:Id'."

@@ -17,12 +17,10 @@ DESCRIPTION = "assets.extra/floq.json"
 log = logging.getLogger(__name__)
 
 
-def export_models(agent: Agent, export_dir: Path, *, replace: bool) -> dict[str, Path]:
+def export_models(agent: Agent, export_dir: Path) -> dict[str, Path]:
     paths = {}
     for model, functions in signatures.models(agent.inference).items():
         path = paths[model] = export_dir / model / str(agent.step)
-        if path.exists() and not replace:
-            continue
         # A tf.Module does not see Keras' variables. These are the ones that the graphs read.
         module = tf.Module()
         used = {v.ref(): v for function in functions.values() for v in function.variables}

@@ -1,5 +1,6 @@
 """Checkpoints: one .npz of named arrays per step, whose checksums expose any damage."""
 
+import errno
 import logging
 from pathlib import Path
 
@@ -35,6 +36,8 @@ class Checkpoints:
             with self._path(step).open("rb") as file, np.load(file, allow_pickle=False) as arrays:
                 return dict(arrays)
         except DAMAGE as error:
+            if getattr(error, "errno", None) not in (None, errno.EINVAL):  # The file may be whole.
+                raise RunError(f"Could not read {self._path(step)}: {error}") from None
             raise InputError(f"The checkpoint {self._path(step)} is damaged: {error}") from None
 
     def read_newest(self) -> State | None:

@@ -1,6 +1,7 @@
 """Puts the parts of a run together, new or resumed, and hands them to the loop."""
 
 import contextlib
+import dataclasses
 import functools
 import logging
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from floq_tf._src.config import Config
 from floq_tf._src.data import inspection
 from floq_tf._src.data.dataset import Dataset
 from floq_tf._src.data.replay import DatasetBuffer, Experience, Replay
-from floq_tf._src.data.task import Data
+from floq_tf._src.data.task import Data, Source
 from floq_tf._src.envs.evaluation import Evaluator
 from floq_tf._src.envs.make import Env, make_env
 from floq_tf._src.errors import InputError
@@ -32,7 +33,7 @@ def train(
     config: Config,
     folder: RunFolder,
     *,
-    load_data: Callable[[Env | None], Data] | None = None,
+    load_data: Callable[[Env | None, Source | None], Data] | None = None,
     new_env: Callable[[], Env] | None = None,
     export: bool = True,
 ) -> list[dict[str, Any]]:
@@ -53,7 +54,10 @@ def train(
         stack.enter_context(folder.locked())
         state = resume.find_state(folder, config)
         _announce(config, folder)
-        data = load_data(env) if load_data else config.task.load(env, config.ogbench)
+        earlier = folder.read_record()["data"] if state else None
+        data = (
+            load_data(env, earlier) if load_data else config.task.load(env, config.ogbench, earlier)
+        )
         description = describe(data)
         if state:
             resume.check_data(folder, description["fingerprint"])
@@ -77,7 +81,7 @@ def train(
 
         def export_now() -> None:
             if export:
-                export_models(agent, folder.export, replace=False)
+                export_models(agent, folder.export)
 
         checkpoints = Checkpoints(folder.checkpoints)
         checkpoints.set_aside_after(agent.step)
@@ -134,6 +138,9 @@ def _prepare_agent(
         if env:
             spec = agent.spec
             env.check_fit(spec.observation_size, spec.action_size, spec.observation_layout)
+            agent.spec = dataclasses.replace(
+                spec, env_name=config.task.environment or spec.env_name
+            )
     else:
         build_agent(config, data, env)
     if state:
@@ -150,3 +157,10 @@ def _announce(config: Config, folder: RunFolder) -> None:
             "There is no GPU, and on a CPU the paper's networks and schedule take weeks. For small "
             "networks and a short schedule, add --gin_file=gin/presets/cpu.gin"
         )
+    updates = config.schedule.updates_by(config.schedule.total_steps)
+    if agent.decay_steps and updates > agent.decay_steps:
+        log.warning(
+            "The learning rate ends its decay after %d of this run's %d updates. Raise "
+            "Agent.decay_steps, or shorten Schedule.offline_steps and Schedule.online_steps.",
+            agent.decay_steps, updates,
+        )  # fmt: skip

@@ -13,13 +13,24 @@ import PIL.Image
 import tensorflow as tf
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.plugins.hparams import api as hparams
+from tensorboard.plugins.hparams import api_pb2
+from tensorboard.plugins.hparams.summary import experiment_pb
 from tensorboard.plugins.image.metadata import create_summary_metadata as image_metadata
 
 from floq_tf._src import files
 from floq_tf._src.config import Config
+from floq_tf._src.settings import binding_names
 from floq_tf._src.summaries import Report
 from floq_tf._src.training.run_folder import RunFolder
 
+# The HParams tab opens on five columns, and prefers those marked as differing.
+_FIRST_COLUMNS = (
+    "Task.env_name",
+    "Agent.critic",
+    "Agent.seed",
+    "FlowPolicy.alpha",
+    "FlowCritic.num_steps",
+)
 _HEADLINE_METRICS = ("evaluation/success", "evaluation/return", "critic/td_error")
 
 
@@ -36,8 +47,7 @@ class Logger:
             self._writer = tf.summary.create_file_writer(str(folder.tensorboard))
         with self._tensorboard(step=0):
             tf.summary.text("config", f"```\n{config.text()}```")
-            hparams.hparams_config([], [hparams.Metric(tag) for tag in _HEADLINE_METRICS])
-            hparams.hparams(_hyperparameters(config), trial_id=str(folder.root))
+            _write_hyperparameters(config, str(folder.root))
 
     @property
     def last_step(self) -> int:
@@ -53,7 +63,7 @@ class Logger:
                 size = [str(side).encode() for side in PIL.Image.open(io.BytesIO(encoded)).size]
                 tf.summary.write(name, [*size, encoded], metadata=image_metadata(name, ""))
         # The row goes last: a step that has one is complete in both outputs.
-        row = {"step": step, **report.scalars}
+        row = {"step": step} | {k: v if np.isfinite(v) else None for k, v in report.scalars.items()}
         with files.writing(self._folder.metrics), self._folder.metrics.open("a") as file:
             file.write(_line(row))
             file.flush()
@@ -71,18 +81,23 @@ class Logger:
 
 
 def _line(row: dict[str, Any]) -> str:
-    return json.dumps({k: v if np.isfinite(v) else None for k, v in row.items()}) + "\n"
+    return json.dumps(row) + "\n"
 
 
-def _hyperparameters(config: Config) -> dict[str, Any]:
-    values = {"Task.env_name": repr(config.task.environment), **config.agent.bindings()}
-    typed: dict[str, Any] = {}
-    for name, text in values.items():
+def _write_hyperparameters(config: Config, run: str) -> None:
+    values: dict[str, Any] = {"Task.env_name": str(config.task.environment)}
+    for name, text in config.agent.bindings().items():
         try:
-            typed[name] = float(text)
+            values[name] = float(text)
         except ValueError:
-            typed[name] = text.strip("'@").removesuffix("()")
-    return typed
+            values[name] = text.strip("'@").removesuffix("()")
+    # TensorBoard takes its columns from one run alone, so each declares those of every agent.
+    groups = ("Task.", "OGBench.", "Schedule.", "Replay.")
+    names = ["Task.env_name", *(name for name in binding_names() if not name.startswith(groups))]
+    columns = [api_pb2.HParamInfo(name=name, differs=name in _FIRST_COLUMNS) for name in names]
+    metrics = [hparams.Metric(tag).as_proto() for tag in _HEADLINE_METRICS]
+    tf.summary.experimental.write_raw_pb(experiment_pb(columns, metrics).SerializeToString())
+    hparams.hparams(values, trial_id=run)
 
 
 def _rewind(path: Path, last_step: int) -> None:

@@ -73,7 +73,8 @@ class Loop:
 
     def _do_what_is_due(self) -> None:
         schedule, step = self.schedule, self.agent.step
-        if schedule.is_due(step, schedule.checkpoint_interval):
+        export = schedule.is_due(step, schedule.export_interval)
+        if export or schedule.is_due(step, schedule.checkpoint_interval):
             self._save()  # First, so that nothing below can cost any training.
         evaluate = schedule.is_due(step, schedule.eval_interval)
         if (
@@ -83,7 +84,7 @@ class Loop:
         if best_step(self.logger.rows) == step:
             self._save()
         self.checkpoints.prune(schedule.keep_checkpoints, best_step(self.logger.rows))
-        if schedule.is_due(step, schedule.export_interval):
+        if export:
             self.export()
 
     def _save(self) -> None:

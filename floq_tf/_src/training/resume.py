@@ -24,6 +24,8 @@ def find_state(folder: RunFolder, config: Config) -> State | None:
     fixed = [name for name in old if name in new and shapes_training(name, online)]
     if not has_data:
         fixed = [name for name in fixed if not name.startswith("Task.")]
+    if saved.task.env_name is None:  # A run without an environment may gain one.
+        fixed = [name for name in fixed if name != "Task.env_name"]
     if online or step > config.schedule.offline_steps:
         fixed.append("Schedule.offline_steps")
     if step > config.schedule.total_steps:

@@ -6,7 +6,6 @@ import importlib.metadata
 import json
 import platform
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import filelock
@@ -31,7 +30,7 @@ def shapes_training(binding: str, online: bool = False) -> bool:
 
 class RunFolder:
     def __init__(self, root: files.PathLike):
-        self.root = Path(root).expanduser()
+        self.root = files.expand(root)
         self.config = self.root / "config.gin"
         self.record = self.root / "run.json"
         self.metrics = self.root / "metrics.jsonl"
@@ -42,7 +41,7 @@ class RunFolder:
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Makes this process the only writer. The lock ends with the process, however it dies."""
-        owned = self.metrics, self.tensorboard, self.checkpoints, self.export
+        owned = self.metrics, self.tensorboard, self.checkpoints
         if not self.record.exists() and (taken := [path for path in owned if path.exists()]):
             raise InputError(
                 f"{self.root} is not a run, yet holds {taken[0].name}. Pick a new folder."
@@ -56,7 +55,7 @@ class RunFolder:
         except OSError as error:
             raise InputError(f"Cannot use {self.root} as a run folder: {error.strerror}.") from None
         try:
-            for folder in owned[1:]:
+            for folder in (self.tensorboard, self.checkpoints, self.export):
                 files.remove_drafts(folder)
             yield
         finally:
@@ -104,9 +103,9 @@ class RunFolder:
 def best_step(rows: list[dict[str, Any]]) -> int | None:
     """The evaluation with the highest success, then the highest return, then the latest."""
     scores = [
-        (row.get("evaluation/success", 0), row["evaluation/return"], row["step"])
+        (row.get("evaluation/success") or 0, row["evaluation/return"], row["step"])
         for row in rows
-        if "evaluation/return" in row
+        if row.get("evaluation/return") is not None  # A non-finite return is logged as null.
     ]
     return max(scores)[-1] if scores else None
 
