@@ -94,9 +94,10 @@ def train(
 def describe(data: Data) -> dict[str, Any]:
     training, validation = data.training, data.validation
     log.info(
-        "Data (%s): %s transitions in %s episodes, and %s for validation.",
+        "Data (%s): %s transitions in %s episodes of mean return %.4g, and %s for validation.",
         data.source.get("path", data.source["origin"]), f"{len(training):,}",
-        f"{training.num_episodes:,}", f"{len(validation):,}" if validation else "none",
+        f"{training.num_episodes:,}", training.rewards.sum(dtype=float) / training.num_episodes,
+        f"{len(validation):,}" if validation else "none",
     )  # fmt: skip
     counts = {"transitions": len(training), "episodes": training.num_episodes}
     return data.source | counts | {"fingerprint": training.fingerprint()}
