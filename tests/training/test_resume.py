@@ -220,11 +220,9 @@ def test_signals_and_kills_at_random_moments(unbroken, tmp_path):
     root, random = tmp_path / "run", np.random.default_rng(0)
     checkpoints = Checkpoints(root / "checkpoints")
 
-    env = os.environ | {"TF_XLA_FLAGS": f"--tf_xla_persistent_cache_directory={tmp_path}/xla"}
-
     def start_and_reach(step):
         command = [sys.executable, "-c", SLOW_DISK, *helpers.tiny_flags(root, *RUN)]
-        process = subprocess.Popen(command, env=env, stderr=subprocess.PIPE, text=True)
+        process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
         target = max(step, max(checkpoints.steps(), default=0) + 1)
         wait_for(process, lambda: max(checkpoints.steps(), default=0) >= target)
         return process
