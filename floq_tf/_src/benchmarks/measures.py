@@ -13,7 +13,6 @@ import numpy as np
 import psutil
 import tensorflow as tf
 
-from floq_tf._src import hardware
 from floq_tf._src.agents.learner import SECONDS_PER_CALL, Learner
 from floq_tf._src.benchmarks import flops
 from floq_tf._src.config import Config
@@ -106,14 +105,14 @@ def replay(config: Config, repeats: int) -> Row:
 
 
 def evaluation(config: Config, repeats: int) -> Row:
-    """An untrained policy's evaluation in this process, against one worker per core."""
+    """An untrained policy's evaluation in this process, against one in worker processes."""
     env = _prepare(config)[0]
     if env is None or not config.schedule.eval_episodes:
         raise InputError("Measuring evaluation needs Task.env_name and Schedule.eval_episodes.")
     actor, row = config.agent.inference.actor(), {}
-    for name, workers in (("one_process_s", 1), ("all_cores_s", hardware.usable_cores())):
+    for name, workers in (("one_process_s", 1), ("all_cores_s", config.schedule.eval_workers)):
         with contextlib.closing(Evaluator(env, config.task.environment, workers)) as evaluator:
-            evaluator.run(actor, workers, 0)  # Starts the workers, as a run does once.
+            evaluator.run(actor, evaluator.workers, 0)  # Starts them, as a run does once.
             started = time.perf_counter()
             evaluator.run(actor, config.schedule.eval_episodes, 0)
             row[name] = time.perf_counter() - started

@@ -18,22 +18,23 @@ class Evaluator:
     def __init__(self, env: Env, name: str | None = None, workers: int | None = 1):
         """Workers make their own environments from `name`. By default, MuJoCo gets all cores."""
         if workers is None:  # Light environments step faster than a process can be asked to.
-            workers = hardware.usable_cores() if _uses_mujoco(env) else 1
+            cores = hardware.usable_cores() if _uses_mujoco(env) else 1
+            workers = cores + 2 if cores > 1 else 1  # Some are always waiting for an action.
         self._env, self._name = env, name
-        self._count = workers if name else 1
-        self._workers: Workers | None = None
+        self.workers = workers if name else 1
+        self._pool: Workers | None = None
 
     def run(self, policy: Policy, episodes: int, seed: int) -> list[Episode]:
         episode_seeds = [seeds.derive(seed, "evaluation", i) for i in range(episodes)]
-        if min(self._count, episodes) <= 1:
+        if min(self.workers, episodes) <= 1:
             return [play(self._env, policy, episode_seed) for episode_seed in episode_seeds]
-        self._workers = self._workers or Workers(min(self._count, episodes), _player, self._name)
-        results = dict(self._workers.run(episode_seeds, policy))
+        self._pool = self._pool or Workers(min(self.workers, episodes), _player, self._name)
+        results = dict(self._pool.run(episode_seeds, policy))
         return [results[episode_seed] for episode_seed in episode_seeds]
 
     def close(self) -> None:
-        if self._workers:
-            self._workers.close()
+        if self._pool:
+            self._pool.close()
 
 
 def summarize(episodes: list[Episode]) -> dict[str, float]:
