@@ -48,7 +48,7 @@ def table_row(result: Score) -> dict[str, str]:
             if interval := result[f"{name}_interval"]:
                 row[name] += f" [{interval[0]:{style}}, {interval[1]:{style}}]"
     row["ms per decision"] = f"{result['latency_ms']:.2f}"
-    return {name: str(value) for name, value in row.items() if value is not None}
+    return {name: str(value or "") for name, value in row.items()}
 
 
 def plot_against_latency(results: list[Score]) -> bytes:
