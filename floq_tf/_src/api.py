@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import dataclasses
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -20,7 +19,7 @@ from floq_tf._src.envs.make import Env
 from floq_tf._src.errors import InputError
 from floq_tf._src.files import PathLike
 from floq_tf._src.serving import export
-from floq_tf._src.training import launch
+from floq_tf._src.training import launch, resume
 from floq_tf._src.training.run_folder import RunFolder
 from floq_tf._src.training.schedule import Schedule
 
@@ -69,12 +68,8 @@ def fit(
     # Worker processes would import the caller's script again.
     defaults: dict[str, Any] = {"log_interval": 1000, "eval_episodes": 10, "eval_workers": 1}
     plan = Schedule(offline_steps=agent.step + steps, **defaults | schedule)
-    if not steps and root_dir is not None and RunFolder(root_dir).config.exists():
-        # A run that is online already goes on, with its replay.
-        offline = min(Config.read(RunFolder(root_dir).config).schedule.offline_steps, agent.step)
-        plan = dataclasses.replace(
-            plan, offline_steps=offline, online_steps=plan.total_steps - offline
-        )
+    if not steps and root_dir is not None:
+        plan = resume.stay_online(RunFolder(root_dir), plan)
     if isinstance(env, gymnasium.Env) and plan.online_steps and plan.eval_episodes:
         raise InputError(
             "Fine-tuning and evaluation each need an environment: pass an id or a function that "

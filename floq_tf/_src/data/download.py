@@ -26,9 +26,13 @@ def is_offline() -> bool:
     return os.environ.get("FLOQ_OFFLINE", "").strip().lower() not in ("", "0", "false", "no")
 
 
-def download_npz(url: str, path: Path, timeout: float, attempts: int) -> None:
+def require_online() -> None:
     if is_offline():
         raise DownloadError("FLOQ_OFFLINE forbids downloads")
+
+
+def download_npz(url: str, path: Path, timeout: float, attempts: int) -> None:
+    require_online()
     for attempt in range(1, attempts + 1):
         try:
             with files.atomically(path) as draft:

@@ -77,8 +77,7 @@ class OGBench(Settings):
         return description
 
     def _download(self, url: str, path: Path) -> None:
-        if download.is_offline():
-            raise download.DownloadError("FLOQ_OFFLINE forbids downloads")
+        download.require_online()  # Before any folder is made.
         with files.writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
         with regeneration.locked(path):

@@ -71,29 +71,34 @@ class Task(Settings):
     def load(self, env: Env | None, ogbench: OGBench, earlier: Source | None = None) -> Data:
         """A resumed run passes its `earlier` source, and gets the same file and the same split."""
         earlier = earlier or {}
-        ogbench_id = OGBenchId.parse(self.environment)
         if self.dataset and readers.is_minari(self.dataset):
-            source = {"origin": "Minari", "path": self.dataset}
-            return self.split(Dataset.load(self.dataset), source, env, earlier)
+            dataset, source = Dataset.load(self.dataset), {"origin": "Minari", "path": self.dataset}
+        elif env and self.random_episodes and not self.dataset:
+            dataset, source = (
+                random_dataset(env, self.random_episodes),
+                {"origin": "random actions"},
+            )
+        else:
+            path, source = self._find_file(ogbench, earlier)
+            task = OGBenchId.parse(self.environment)
+            if env and task and (not self.dataset or ogbench_data.is_unlabelled(path)):
+                dataset = ogbench_data.load(path, task, env)
+                if validation_path(path).is_file() and not earlier.get("held_out_episodes"):
+                    validation = ogbench_data.load(validation_path(path), task, env)
+                    return Data(dataset, validation, source | {"held_out_episodes": 0})
+            else:
+                dataset = Dataset.load(path)
+        return self.split(dataset, source, env, earlier)
+
+    def _find_file(self, ogbench: OGBench, earlier: Source) -> tuple[Path, Source]:
         if self.dataset:
             path = files.expand(self.dataset)
-            source = ogbench.describe(path, "file")
-            if not (ogbench_id and ogbench_data.is_unlabelled(path)):
-                return self.split(Dataset.load(path), source, env, earlier)
-        elif env and self.random_episodes:
-            dataset = random_dataset(env, self.random_episodes)
-            return self.split(dataset, {"origin": "random actions"}, env, earlier)
-        elif (path := Path(earlier.get("path", ""))).is_file():
-            source = earlier | ogbench.describe(path, earlier["origin"])
-        else:
-            assert ogbench_id is not None, "check_source comes first"
-            path, source = ogbench.find(ogbench_id)
-        assert env is not None and ogbench_id is not None
-        training = ogbench_data.load(path, ogbench_id, env)
-        if validation_path(path).is_file() and not earlier.get("held_out_episodes"):
-            validation = ogbench_data.load(validation_path(path), ogbench_id, env)
-            return Data(training, validation, source | {"held_out_episodes": 0})
-        return self.split(training, source, env, earlier)
+            return path, ogbench.describe(path, "file")
+        if (path := Path(earlier.get("path", ""))).is_file():
+            return path, earlier | ogbench.describe(path, earlier["origin"])
+        task = OGBenchId.parse(self.environment)
+        assert task is not None, "check_source comes first"
+        return ogbench.find(task)
 
     def split(
         self, dataset: Dataset, source: Source, env: Env | None, earlier: Source | None

@@ -1,9 +1,12 @@
 """Decides whether a command continues the run in its folder, and from where."""
 
+import dataclasses
+
 from floq_tf._src.config import Config
 from floq_tf._src.errors import InputError
 from floq_tf._src.training.checkpoints import Checkpoints, State
 from floq_tf._src.training.run_folder import RunFolder, shapes_training
+from floq_tf._src.training.schedule import Schedule
 
 
 def find_state(folder: RunFolder, config: Config) -> State | None:
@@ -36,6 +39,16 @@ def find_state(folder: RunFolder, config: Config) -> State | None:
         advice = "Use the run's values to continue it, or another --root_dir to start a new one."
         raise InputError("\n".join([heading, *differences, advice]))
     return state
+
+
+def stay_online(folder: RunFolder, schedule: Schedule) -> Schedule:
+    """The same last step, but a run that is online already goes on so, with its replay."""
+    if not folder.config.exists():
+        return schedule
+    offline = min(Config.read(folder.config).schedule.offline_steps, schedule.offline_steps)
+    return dataclasses.replace(
+        schedule, offline_steps=offline, online_steps=schedule.total_steps - offline
+    )
 
 
 def check_data(folder: RunFolder, fingerprint: str) -> None:
