@@ -11,12 +11,17 @@ VERSION = re.findall(r'__version__ = "(.+)"', (ROOT / "floq_tf/__init__.py").rea
 EXTRAS = {
     "gpu": ["tensorflow[and-cuda]>=2.22"],
     "minari": ["minari[hdf5,hf]>=0.5.4"],
+    "report": ["pandas<3", "rliable>=1.2"],  # rliable fails with pandas 3.
+    "sweep": ["cryptography", "dask-jobqueue>=0.9", "distributed>=2026.11"],
     "video": ["imageio", "imageio-ffmpeg", "pygame-ce"],
 }
 EXTRAS["test"] = [
+    *EXTRAS["report"],
+    *EXTRAS["sweep"],
     *EXTRAS["video"],
     "minari[create,hdf5]>=0.5.4",
     "build",
+    "markdown-it-py",
     "mypy",
     "pytest",
     "pytest-xdist",

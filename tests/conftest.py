@@ -20,6 +20,7 @@ def pytest_collection_modifyitems(items):
     slowest = (
         "test_resume.py",
         "test_all_agents.py",
+        "test_clusters.py",
         "test_api.py",
         "test_export.py",
         "test_known_values.py",

@@ -66,7 +66,9 @@ def test_bad_input(args, message, capsys, tmp_path, monkeypatch):
     assert not list(tmp_path.rglob("run.json"))
 
 
-@pytest.mark.parametrize("name", ["train", "evaluate", "export", "generate", "benchmark"])
+@pytest.mark.parametrize(
+    "name", ["train", "evaluate", "export", "generate", "sweep", "report", "benchmark"]
+)
 def test_help(name, capsys):
     assert command(name, "--help") == 0
     assert f"python -m floq_tf.{name} --" in capsys.readouterr().out

@@ -40,6 +40,8 @@ CHANGES = {
     "agents/fql-iqn": {"Agent.critic": "@QuantileCritic()"},
     "agents/rebrac": FQL
     | {"Agent.policy": "@ReBRACPolicy()", "MonolithicCritic.aggregation": "'min'"},
+    "agents/floq": {},
+    "ablations/interpolant-hl-gauss": {"FlowCritic.interpolant_embedding": "'hl_gauss'"},
     "ablations/t0-only": {"FlowCritic.num_steps": "1", "FlowCritic.train_at_zero_only": "True"},
     "ablations/residual-velocity": {"FlowCritic.residual_blocks": "2"},
 }

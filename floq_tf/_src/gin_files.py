@@ -30,7 +30,8 @@ def find(name: str, including: Path | None = None) -> Path:
     for place in [*places, path, bundled]:
         if place.is_file():
             return place.resolve()
-    known = [f"gin/{file.relative_to(BUNDLED).as_posix()}" for file in BUNDLED.rglob("*.gin")]
+    alike = BUNDLED.rglob("*.toml" if path.suffix == ".toml" else "*.gin")
+    known = [f"gin/{file.relative_to(BUNDLED).as_posix()}" for file in alike]
     where = f" (included by {including})" if including else ""
     raise InputError(f"The file {name}{where} does not exist.{_suggestion(name, known)}")
 

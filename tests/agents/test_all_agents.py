@@ -12,10 +12,11 @@ from floq_tf._src.serving.exported_policy import load_policy
 from tests import helpers
 
 AGENTS = {path.stem: ([str(path)], []) for path in sorted((BUNDLED / "agents").glob("*.gin"))}
+del AGENTS["floq"]  # It has tests/training and tests/serving.
 AGENTS["floq-chunked-best-of-n"] = (
     ["gin/presets/chunked.gin", "gin/presets/fast.gin"],
     ["BestOfN.num_candidates=3", "BestOfN.proposal=flow", "FlowPolicy.averaged=True"],
-)  # Plain floq has tests/training and tests/serving.
+)
 
 
 @pytest.mark.parametrize("name", AGENTS)

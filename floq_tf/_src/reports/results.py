@@ -1,0 +1,106 @@
+"""Finds runs, and reads what they scored."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from floq_tf._src.errors import InputError
+from floq_tf._src.paper import published
+from floq_tf._src.sweeps import run as sweep
+from floq_tf._src.training import bindings
+from floq_tf._src.training.run_folder import RunFolder
+
+
+@dataclasses.dataclass(frozen=True)
+class Scoring:
+    step: int | None = None  # None: each run's last.
+    last: int = 1  # Evaluations to average, up to that step.
+
+
+@dataclasses.dataclass(eq=False)
+class Result:
+    name: str  # The folder, within the root.
+    agent: str
+    task: str
+    seed: int
+    settings: bindings.Bindings
+    data: dict[str, Any]  # As in run.json. Empty before the run starts.
+    step: int  # The last one logged.
+    metric: str  # 'success' in percent where the environment reports it, or else 'return'.
+    curve: dict[int, float]  # By step.
+    status: str  # Only a 'finished' run has a score.
+    score: float | None
+    scored_at: int  # The step.
+
+    @property
+    def paper_task(self) -> published.Task | None:
+        return published.Task.of(bindings.environment(self.settings))
+
+
+def collect(root: Path, scoring: Scoring) -> tuple[list[Result], list[str]]:
+    """The runs under `root`, and a message for each one that cannot be read."""
+    results, unreadable = [], []
+    for folder in _run_folders(root):
+        name = folder.relative_to(root).as_posix()
+        try:
+            results.append(_read(folder, name, scoring))
+        except InputError as error:
+            unreadable.append(error.message.replace(f"{root}{os.sep}", ""))
+        except (OSError, KeyError, TypeError, ValueError, SyntaxError, AttributeError) as error:
+            unreadable.append(f"{name} is damaged: {type(error).__name__}: {error}")
+    if not results:
+        raise InputError(" ".join([f"There are no runs to report in {root}.", *unreadable[:1]]))
+    return results, unreadable
+
+
+def _run_folders(root: Path) -> Iterator[Path]:
+    seen = set()
+    for parent, children, names in os.walk(root, followlinks=True):
+        again = (real := os.path.realpath(parent)) in seen
+        seen.add(real)
+        is_run = "run.json" in names or sweep.CONFIG in names
+        children[:] = [] if is_run or again else sorted(children)
+        if is_run and not again:
+            yield Path(parent)
+
+
+def _read(path: Path, name: str, scoring: Scoring) -> Result:
+    folder, planned = RunFolder(path), sweep.read_record(path)
+    started = folder.record.exists()
+    data = (folder.read_record()["data"] or {}) if started else {}
+    config = folder.config if started else path / sweep.CONFIG
+    settings = bindings.parse(config.read_text(encoding="utf-8"))
+    seed, rows = bindings.value(settings, "Agent.seed"), folder.read_metrics()
+
+    has_success = any("evaluation/success" in row for row in rows)
+    metric, scale = ("success", 100) if has_success else ("return", 1)
+    key = f"evaluation/{metric}"
+    # A non-finite score is logged as null.
+    curve = {r["step"]: np.nan if r[key] is None else scale * r[key] for r in rows if key in r}
+    step, end = rows[-1]["step"] if rows else 0, scoring.step or bindings.total_steps(settings)
+    scores = [score for at, score in curve.items() if at <= end][-scoring.last :]
+    if step < end:
+        status = "failed" if planned.get("status") == "failed" else "unfinished"
+    elif end not in curve:
+        status = "not evaluated"
+    elif len(scores) < scoring.last:
+        status = "too few evaluations"
+    else:
+        status = "finished" if np.isfinite(scores).all() else "not finite"
+
+    task = planned.get("task") or bindings.task_name(settings) or "no environment"
+    agent = planned.get("agent") or _agent_name(name, task, seed) or bindings.family(settings)
+    score = float(np.mean(scores)) if status == "finished" else None
+    return Result(name, agent, task, seed, settings, data, step, metric, curve, status, score, end)
+
+
+def _agent_name(folder: str, task: str, seed: int) -> str:
+    """For a run started by hand: its folder, less the seed and the task."""
+    folder = re.sub(rf"(^|[-_/ ])(seed[-_ ]?|s)?0*{seed}$|seed{seed}$", "", folder)
+    parts = (part for part in folder.split("/") if part not in (".", task, f"seed{seed}"))
+    return "/".join(parts)

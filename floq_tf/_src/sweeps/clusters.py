@@ -1,0 +1,52 @@
+"""Where the workers are: on this machine, or behind a scheduler that someone else started."""
+
+import contextlib
+import dataclasses
+import logging
+from collections.abc import Callable, Iterator
+
+import distributed
+
+from floq_tf._src.errors import InputError
+
+# Dask always serves HTTP, by default to every network.
+NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+
+
+@dataclasses.dataclass
+class Cluster:
+    client: distributed.Client
+    if_empty: str  # What to tell a user who has no workers.
+    resize: Callable[[int], None] = lambda unfinished_runs: None
+
+
+@contextlib.contextmanager
+def local(workers: int) -> Iterator[Cluster]:
+    with (
+        distributed.LocalCluster(
+            host="127.0.0.1",
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=0,  # The memory is in the runs' processes, which Dask does not see.
+            security=True,  # Otherwise, any user of this machine could run code on the workers.
+            dashboard_address=None,
+            worker_dashboard_address=None,
+            scheduler_kwargs=NO_DASHBOARD,
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield Cluster(client, "Dask is restarting them.")
+
+
+@contextlib.contextmanager
+def existing(address: str) -> Iterator[Cluster]:
+    try:
+        client = distributed.Client(address)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at --scheduler={address} ({error}). It takes the address "
+            "that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
+        ) from None
+    with client:
+        yield Cluster(client, f"Start one with: dask worker {address}")

@@ -1,0 +1,42 @@
+"""Fetches or generates each dataset once, before any run: compute nodes often have no network."""
+
+import functools
+from collections.abc import Sequence
+
+from floq_tf._src.data import minari_reader, readers
+from floq_tf._src.data.ogbench_data import OGBench
+from floq_tf._src.envs.ogbench_ids import OGBenchId
+from floq_tf._src.errors import InputError, RunError
+from floq_tf._src.sweeps.run import Run
+from floq_tf._src.training import bindings
+
+
+def prepare(runs: Sequence[Run]) -> dict[Run, str]:
+    """The runs that cannot have their data, and why."""
+    fetch = functools.cache(_fetch)
+    # A run that has started keeps the file that it began with.
+    errors = {run: fetch(*_source(run.bindings)) for run in runs if not run.saved_step()}
+    return {run: error for run, error in errors.items() if error}
+
+
+def _source(settings: bindings.Bindings) -> tuple:
+    ogbench = tuple(
+        (name.removeprefix("OGBench."), bindings.value(settings, name))
+        for name in settings
+        if name.startswith("OGBench.")
+    )
+    task = OGBenchId.parse(bindings.environment(settings))
+    if bindings.value(settings, "Task.random_episodes") or not task:
+        return bindings.value(settings, "Task.dataset"), None, ()
+    return bindings.value(settings, "Task.dataset"), task._replace(task=None), ogbench
+
+
+def _fetch(dataset: str | None, task: OGBenchId | None, ogbench: tuple) -> str | None:
+    try:
+        if dataset and readers.is_minari(dataset):
+            minari_reader.open_minari(dataset)
+        elif task and not dataset:
+            OGBench(**dict(ogbench)).find(task)
+    except (InputError, RunError) as error:
+        return " ".join(str(error).split())
+    return None

@@ -1,0 +1,80 @@
+"""Expands grids into runs. Every config is checked before any run starts."""
+
+import dataclasses
+import hashlib
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from floq_tf._src.config import Config
+from floq_tf._src.errors import InputError
+from floq_tf._src.sweeps.grid import Grid, is_file
+from floq_tf._src.sweeps.run import Run
+from floq_tf._src.training import bindings
+
+_IN_TASK_NAME = ("Task.env_name", "Task.task_id", "Task.dataset")
+
+
+def plan(
+    grids: Sequence[Grid], files: Sequence[str], params: Sequence[str], root: Path
+) -> list[Run]:
+    """Seed by seed, so that a sweep that is cut short still has whole comparisons."""
+    runs: dict[str, Run] = {}
+    for grid in grids:
+        for agent, task, config in _cells(grid, files, params):
+            for seed in grid.seeds:
+                config.agent = dataclasses.replace(config.agent, seed=seed)
+                name = f"{_folder_name(agent)}/{_folder_name(task)}/seed{seed}"
+                run = Run(root, name, agent, task, config.text())
+                _check_same(runs.setdefault(name.casefold(), run), run)
+    return sorted(runs.values(), key=lambda run: bindings.value(run.bindings, "Agent.seed"))
+
+
+def _cells(
+    grid: Grid, files: Sequence[str], params: Sequence[str]
+) -> Iterator[tuple[str, str, Config]]:
+    agents = grid.agents or {"": []}
+    for task, agent, *values in itertools.product(grid.tasks or [[]], agents, *grid.grid.values()):
+        chosen = {name: f"{name}={value}" for name, value in zip(grid.grid, values, strict=True)}
+        all_files = [
+            *filter(is_file, [*task, *grid.common]), *files, *filter(is_file, agents[agent])
+        ]  # fmt: skip
+        stated = itertools.filterfalse(is_file, [*task, *grid.common, *agents[agent]])
+        config = _parse(all_files, [*stated, *params, *chosen.values()])
+        used = config.bindings()
+        # A setting that this agent lacks names nothing, so its values fold into one run.
+        named = [n for n in chosen if (n in used or "." not in n) and n not in _IN_TASK_NAME]
+        of_task = [chosen[n] for n in named if n.startswith(("Task.", "OGBench."))]
+        of_agent = [chosen[n] for n in named if chosen[n] not in of_task]
+        yield (
+            " ".join([agent or bindings.family(used), *of_agent]),
+            " ".join([bindings.task_name(used), *of_task]),
+            config,
+        )
+
+
+def _parse(files: Sequence[str], params: Sequence[str]) -> Config:
+    if any(param.partition("=")[0].strip().endswith("Agent.seed") for param in params):
+        raise InputError("A sweep sets Agent.seed itself. Use --seeds, or `seeds` in a sweep file.")
+    config = Config.parse(files, params)
+    config.task.check_source()
+    config.task.environment  # noqa: B018 (it checks task_id)
+    return config
+
+
+def _folder_name(name: str) -> str:
+    """Safe on any file system. A hash keeps apart the names that had to change."""
+    safe = re.sub(r"[^\w.,=+ -]|^[.-]|\.$", "_", name)[:60]
+    mark = "" if safe == name else f"-{hashlib.sha256(name.encode()).hexdigest()[:6]}"
+    return safe.replace(" ", "_") + mark
+
+
+def _check_same(first: Run, second: Run) -> None:
+    differing = [k for k, v in first.bindings.items() if second.bindings.get(k) != v]
+    if differing or first.agent != second.agent:
+        raise InputError(
+            f"Two runs would share the folder {first.name}, but differ in "
+            f"{', '.join(differing[:3]) or 'their names'}. Tell them apart with --grid or with "
+            "agents of different names, or give each its own --root_dir."
+        )

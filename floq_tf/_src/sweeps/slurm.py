@@ -1,0 +1,147 @@
+"""Workers as Slurm jobs: one GPU each, replaced at their time limit and released when idle."""
+
+import contextlib
+import dataclasses
+import logging
+import math
+import re
+import shlex
+import shutil
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import dask_jobqueue.slurm
+import distributed
+
+from floq_tf._src import files
+from floq_tf._src.data.regeneration import cache_dir
+from floq_tf._src.errors import InputError
+from floq_tf._src.sweeps.clusters import NO_DASHBOARD, Cluster
+from floq_tf._src.sweeps.devices import Share
+
+log = logging.getLogger(__name__)
+_GIGABYTES_PER_RUN = 8
+_SECONDS_BEFORE_RESUBMITTING = 120
+
+
+class _Job(dask_jobqueue.slurm.SLURMJob):
+    refusal: str | None = None
+
+    async def start(self) -> None:
+        self.submitted = time.monotonic()
+        try:
+            await super().start()
+        except (RuntimeError, ValueError) as error:  # Dask would only log it, and wait forever.
+            self.refusal = str(error).rpartition("stderr:")[2].strip()
+            self.status = distributed.Status.running
+
+    async def close(self) -> None:
+        await super().close()
+        self.status = distributed.Status.closed  # The cluster asserts this as it closes.
+
+
+@dataclasses.dataclass
+class Slurm:
+    share: Share
+    directives: Sequence[str]  # The user's options for sbatch.
+    logs: Path
+
+    def __post_init__(self) -> None:
+        if wrong := [x for x in self.directives if not re.fullmatch(r"--[\w-]+(=.+)?", x)]:
+            raise InputError(f"--sbatch={wrong[0]} must look like --sbatch=--partition=gpu.")
+
+    @property
+    def runs_per_job(self) -> int:
+        return max(1, self.share.runs_per_gpu)
+
+    def script(self) -> str:
+        return _Job("SCHEDULER", "NAME", **self._job_options()).job_script()
+
+    @contextlib.contextmanager
+    def connect(self, host: str, max_jobs: int) -> Iterator[Cluster]:
+        options = self._job_options()
+        if not shutil.which("sbatch"):
+            raise InputError("--slurm needs the command sbatch. Start the sweep on a login node.")
+        for folder in (self.logs, cache_dir()):
+            with files.writing(folder):
+                folder.mkdir(parents=True, exist_ok=True)
+        try:
+            jobs = dask_jobqueue.SLURMCluster(
+                job_cls=_Job,  # type: ignore[arg-type]
+                scheduler_options={"host": host, **NO_DASHBOARD},
+                security=True,  # Otherwise, anyone on the cluster could run code as this user.
+                shared_temp_directory=str(cache_dir()),  # For the keys.
+                silence_logs=logging.CRITICAL,
+                **options,
+            )
+        except RuntimeError as error:
+            raise InputError(f"Cannot listen on --host={host}: {error}") from None
+        with jobs, distributed.Client(jobs) as client:
+            pool = _Pool(jobs, client, max_jobs, self.runs_per_job)
+            yield Cluster(client, f"If squeue shows no jobs either, read {self.logs}.", pool.resize)
+
+    def _job_options(self) -> dict[str, Any]:
+        output = str(self.logs).replace("%", "%%") + "/%j.log"
+        # Each default gives way to any option of the user's that starts like one of its keys.
+        defaults = {
+            ("--time=",): "--time=1-00:00:00",
+            ("--mem=", "--mem-per-"): f"--mem={_GIGABYTES_PER_RUN * self.runs_per_job}G",
+            ("--output=",): f'--output="{output}"',
+        }
+        if self.share.runs_per_gpu:
+            defaults["--gres=", "--gpus"] = "--gres=gpu:1"
+        kept = [
+            default
+            for keys, default in defaults.items()
+            if not any(directive.startswith(keys) for directive in self.directives)
+        ]
+        return {
+            "job_name": "floq_tf",
+            "processes": 1,
+            "cores": self.runs_per_job,  # The worker's threads. Each waits on one run.
+            "job_cpu": self.runs_per_job * self.share.cpus_per_run,
+            "memory": f"{_GIGABYTES_PER_RUN}GiB",
+            "python": shlex.quote(sys.executable),
+            "job_directives_skip": ["#SBATCH --mem=", "#SBATCH -t "],
+            "job_extra_directives": [*kept, *self.directives],
+            "worker_extra_args": ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+        }
+
+
+@dataclasses.dataclass
+class _Pool:
+    jobs: dask_jobqueue.SLURMCluster
+    client: distributed.Client
+    max_jobs: int
+    runs_per_job: int
+    ever_accepted: bool = False
+
+    def resize(self, unfinished_runs: int) -> None:
+        self._drop_refused()
+        wanted = min(self.max_jobs, math.ceil(unfinished_runs / self.runs_per_job))
+        planned = self.jobs.worker_spec
+        if len(planned) > wanted:
+            self.jobs.sync(self.jobs.scale_down, self._spare()[: len(planned) - wanted])
+        self.jobs.scale(jobs=max(wanted, len(planned)))  # This also replaces the jobs that ended.
+
+    def _spare(self) -> list[str]:
+        """The jobs that hold no run. Those still in the queue come first."""
+        workers = self.client.scheduler_info(n_workers=-1)["workers"]
+        names = {address: worker["name"] for address, worker in workers.items()}
+        busy = {names.get(address) for address, tasks in self.client.processing().items() if tasks}
+        spare = [name for name in self.jobs.worker_spec if name not in busy]
+        return sorted(spare, key=lambda name: name in names.values())
+
+    def _drop_refused(self) -> None:
+        """A refusal is the options' fault, unless Slurm has accepted them before."""
+        jobs = dict(self.jobs.workers)
+        self.ever_accepted |= any(job.job_id for job in jobs.values())
+        for name, job in jobs.items():
+            if job.refusal and not self.ever_accepted:
+                raise InputError(f"sbatch refused the job: {job.refusal}\n--list shows its script.")
+            if job.refusal and time.monotonic() > job.submitted + _SECONDS_BEFORE_RESUBMITTING:
+                log.warning("Submitting a job again, which sbatch refused: %s", job.refusal)
+                self.jobs.sync(self.jobs.scale_down, [name])

@@ -1,0 +1,167 @@
+"""Which runs a command line or a sweep file stands for."""
+
+import collections
+import itertools
+
+import pytest
+
+from floq_tf._src.config import Config
+from floq_tf._src.gin_files import BUNDLED
+from floq_tf._src.paper import protocol, published
+from floq_tf._src.sweeps import grid, plan
+from floq_tf._src.training import bindings
+from tests.helpers import command
+
+QUICKSTART = "--gin_file=gin/quickstart.gin"
+
+
+def listed(capsys, root, *args):
+    assert command("sweep", f"--root_dir={root}", "--list", *args) == 0
+    return [line.split()[0] for line in capsys.readouterr().out.splitlines()[2:-1]]
+
+
+def planned(name, root, params=()):
+    return plan.plan(grid.read_sweep_file(str(name)), [], params, root)
+
+
+def test_flags_make_a_grid_and_listing_it_writes_nothing(tmp_path, capsys):
+    names = listed(
+        capsys, tmp_path / "runs", "--seeds=0,1", "--task_file=gin/scene.gin",
+        "--agent_file=gin/agents/floq.gin", "--agent_file=gin/agents/fql.gin",
+        "--grid=Task.task_id=1,2", "--grid=FlowCritic.num_steps=1,4",
+    )  # fmt: skip
+    agents = "floq_FlowCritic.num_steps=1", "floq_FlowCritic.num_steps=4", "fql"  # FQL has no K.
+    cells = itertools.product((0, 1), (1, 2), agents)
+    assert sorted(names) == sorted(f"{a}/scene-task{task}/seed{seed}" for seed, task, a in cells)
+    assert all(name.endswith("seed0") for name in names[:6])
+    assert not (tmp_path / "runs").exists()
+
+
+def test_only_picks_runs(tmp_path, capsys):
+    args = "--sweep_file=gin/sweeps/finetune.toml", "--seeds=7", "--only=fql/cube-*"
+    expected = ["fql/cube-single-task2/seed7", "fql/cube-double-task2/seed7"]
+    assert listed(capsys, tmp_path, *args) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("A.b=1, 2", ["1", "2"]),
+        ("A.b=(64,64),[8,8,8]", ["(64,64)", "[8,8,8]"]),
+        ("A.b='a,(b',c", ["'a,(b'", "c"]),
+        ("A.b=@FlowCritic(),None", ["@FlowCritic()", "None"]),
+    ],
+)
+def test_an_axis_splits_at_its_outer_commas(text, values):
+    assert grid.parse_axis(text) == ("A.b", values)
+
+
+SWEEP = """\
+seeds = [3]
+tasks = [["gin/scene.gin", "FlowPolicy.alpha=1", "Agent.batch_size=1", "Agent.discount=0.1"]]
+common = ["größe.gin", "Agent.batch_size=2", "Agent.discount=0.2"]
+agents.sigma-0.5 = ["gin/ablations/steps-2.gin", "Agent.batch_size=3", "Agent.discount=0.3"]
+[grid]
+FlowPolicy.hidden = [[8, 8]]
+"FlowPolicy.averaged" = [true]
+"""
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_sweep_file_and_the_order_of_its_settings(encoding, tmp_path):
+    (tmp_path / "größe.gin").write_text("FlowCritic.num_steps = 9\nFlowCritic.members = 5\n")
+    (tmp_path / "my.toml").write_text(SWEEP, encoding=encoding, newline="\r\n")
+    (run,) = planned(tmp_path / "my.toml", tmp_path, ["Agent.discount=0.4"])
+    assert run.agent == "sigma-0.5 FlowPolicy.hidden=[8, 8] FlowPolicy.averaged=True"
+    run.register()
+    agent = Config.parse([str(run.folder / "sweep.gin")]).agent
+    assert (agent.policy.alpha, agent.batch_size, agent.discount, agent.seed) == (1, 3, 0.4, 3)
+    assert (agent.critic.num_steps, agent.critic.members) == (2, 5)
+    assert (agent.policy.hidden, agent.policy.averaged) == ((8, 8), True)
+
+
+def test_any_name_gets_a_folder_of_its_own_inside_the_root(tmp_path):
+    names = ["..", "../x", "a/b", "a\\b", "a*b", "-rf", "x" * 300, "x" * 301, "a\nb", "ü"]
+    one = grid.Grid(tasks=["gin/quickstart.gin"], agents={name: [] for name in names})
+    runs = plan.plan([one], [], [], tmp_path / "root")
+    for run in runs:
+        run.register()
+    assert len(list(tmp_path.glob("root/*/Pendulum-v1/seed0/sweep.json"))) == len(names)
+
+
+@pytest.mark.parametrize(
+    ("name", "counts"),
+    [
+        (
+            "offline",
+            {"floq": 150, "fql": 150, "rebrac": 150, "bc": 150, "floq-best": 30, "fql-iqn": 30},
+        ),
+        ("finetune", {"floq": 30, "fql": 30}),
+    ],
+)
+def test_the_papers_sweeps_follow_its_protocol(name, counts, tmp_path):
+    runs = planned(f"gin/sweeps/{name}.toml", tmp_path)
+    assert collections.Counter(run.agent for run in runs) == counts
+    for run in runs:
+        task = published.Task.of(bindings.environment(run.bindings))
+        assert str(task) == run.task in published.scores()
+        assert not protocol.departures(run.bindings, task)
+        assert bindings.total_steps(run.bindings) == (3e6 if name == "finetune" else 2e6)
+
+
+@pytest.mark.parametrize("path", sorted(BUNDLED.glob("sweeps/*.toml")), ids=lambda path: path.stem)
+def test_no_ready_made_sweep_repeats_a_run(path, tmp_path):
+    configs = [run.config for run in planned(path, tmp_path)]
+    assert len(set(configs)) == len(configs) > 0
+
+
+@pytest.mark.parametrize(
+    ("args", "message"),
+    [
+        ([], "no data to train on"),
+        ([QUICKSTART, "--seeds=0-4"], "must look like --seeds=0,1,2"),
+        ([QUICKSTART, "--seeds="], "must look like --seeds=0,1,2"),
+        ([QUICKSTART, "--seeds=99999999999"], "Agent.seed"),
+        ([QUICKSTART, "--grid=FlowCritic.num_steps"], "must look like --grid="),
+        ([QUICKSTART, "--grid=FlowCritic.num_steps=4,0"], "FlowCritic.num_steps = 0"),
+        ([QUICKSTART, "--grid=FlowCritic.num_step=4"], "Did you mean FlowCritic.num_steps?"),
+        ([QUICKSTART, "--grid=Agent.discount=0.9", "--grid=Agent.discount=0.8"], "twice"),
+        ([QUICKSTART, "--grid=Agent.seed=1,2"], "Use --seeds"),
+        ([QUICKSTART, "--grid=Task.task_id=1"], "picks a task of OGBench"),
+        ([QUICKSTART, "--grid=Task.dataset=a/x.npz,b/x.npz"], "differ in Task.dataset"),
+        ([QUICKSTART, "--only=fql/*"], "matches no run"),
+        ([QUICKSTART, "--slurm", "--scheduler=x"], "brings its own workers"),
+        ([QUICKSTART, "--sbatch=--time=1"], "need --slurm"),
+        ([QUICKSTART, "--slurm", "--sbatch=gpu"], "must look like --sbatch="),
+        ([QUICKSTART, "--cpus_per_run=0"], "cpus_per_run"),
+        ([QUICKSTART, "--cpus_per_run=9999"], "this machine has"),
+        (["--task_file=gin/scene.gin", "--task_file=gin/finetune/scene.gin"], "share the folder"),
+        (["--sweep_file=gin/sweeps/ofline.toml"], "Did you mean gin/sweeps/offline.toml?"),
+        (["--sweep_file=gin/scene.gin"], "pass it as --gin_file"),
+        (["--sweep_file=x", "--agent_file=y"], "--only"),
+    ],
+)
+def test_bad_flags(args, message, tmp_path, capsys):
+    assert command("sweep", f"--root_dir={tmp_path / 'runs'}", *args) == 2
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "runs").exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("seed = [1]", "at seed: unknown key"),
+        ("seeds = 3", "at seeds: Input should be a valid list"),
+        ("seeds = [0.5]", "at seeds.0"),
+        ("tasks = ['gin/sceen.gin']", "Did you mean gin/scene.gin?"),
+        ("grid.Task.task_id = []", "at grid.Task.task_id"),
+        ("[grid]\nseeds = [1, 2]", "seeds must come before"),
+        ("[agents]\ntasks = ['gin/scene.gin']", "tasks must come before"),
+        ("[more]\nseeds = [1]", "[[more]]"),
+        ("tasks = [", "not valid TOML"),
+    ],
+)
+def test_bad_sweep_files(text, message, tmp_path, capsys):
+    (tmp_path / "my.toml").write_text(text)
+    assert command("sweep", f"--root_dir={tmp_path}", f"--sweep_file={tmp_path}/my.toml") == 2
+    assert message in capsys.readouterr().err
