@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from collections.abc import Sequence
+from collections.abc import Container, Iterable, Sequence
 from pathlib import Path
 
 import gin
@@ -30,7 +30,9 @@ class Config:
     replay: Replay = dataclasses.field(default_factory=Replay)
 
     @classmethod
-    def parse(cls, files: Sequence[str], bindings: Sequence[str] = ()) -> "Config":
+    def parse(
+        cls, files: Sequence[str], bindings: Sequence[str] = (), warn: bool = True
+    ) -> "Config":
         """gin/base.gin, then the files, then the bindings. Later ones win."""
         with gin_files.isolated():
             for path in [gin_files.BUNDLED / "base.gin", *map(gin_files.find, files)]:
@@ -39,10 +41,8 @@ class Config:
                 gin_files.parse_binding(binding)
             gin_files.check_macros()
             config = cls._from_gin()
-        used = config.bindings()
-        for name in (binding.partition("=")[0].strip() for binding in bindings):
-            if "." in name and name not in used:
-                log.warning("%s has no effect: this agent has no %s.", name, name.split(".")[-2])
+        if warn:
+            warn_if_unused(bindings, config.bindings())
         return config
 
     @classmethod
@@ -74,3 +74,9 @@ class Config:
             raise InputError(error.message) from None
         except (TypeError, ValueError) as error:  # A %MACRO without a value, for one.
             raise InputError(f"The gin files are incomplete: {error}") from None
+
+
+def warn_if_unused(bindings: Iterable[str], used: Container[str]) -> None:
+    for name in dict.fromkeys(binding.partition("=")[0].strip() for binding in bindings):
+        if "." in name and name not in used:
+            log.warning("%s has no effect: no agent here has a %s.", name, name.split(".")[-2])

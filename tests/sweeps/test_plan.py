@@ -37,6 +37,14 @@ def test_flags_make_a_grid_and_listing_it_writes_nothing(tmp_path, capsys):
     assert not (tmp_path / "runs").exists()
 
 
+def test_only_a_setting_that_no_run_has_gets_a_warning(tmp_path, capsys):
+    agents = "--agent_file=gin/agents/fql.gin", "--agent_file=gin/agents/bc.gin"
+    axes = "--grid=FlowPolicy.alpha=1,2", "--grid=FlowCritic.num_steps=1,2"
+    assert command("sweep", f"--root_dir={tmp_path}", "--list", QUICKSTART, *agents, *axes) == 0
+    (warning,) = capsys.readouterr().err.splitlines()
+    assert "FlowCritic.num_steps has no effect" in warning
+
+
 def test_only_picks_runs(tmp_path, capsys):
     args = "--sweep_file=gin/sweeps/finetune.toml", "--seeds=7", "--only=fql/cube-*"
     expected = ["fql/cube-single-task2/seed7", "fql/cube-double-task2/seed7"]

@@ -23,6 +23,12 @@ class Grid(pydantic.BaseModel, extra="forbid", strict=True):
     agents: dict[str, Recipe] = {}
     grid: dict[str, Annotated[list[Any], pydantic.Field(min_length=1)]] = {}
 
+    def recipes(self) -> list[list[str]]:
+        return [self.common, *self.tasks, *self.agents.values()]
+
+    def bindings(self) -> list[str]:
+        return [entry for recipe in self.recipes() for entry in recipe if not is_file(entry)]
+
     @pydantic.field_validator("agents", "grid", mode="before")
     @classmethod
     def _join_dotted_keys(cls, table: Any) -> Any:
@@ -60,7 +66,7 @@ def read_sweep_file(name: str) -> list[Grid]:
         problem = unknown if first["type"] == "extra_forbidden" else first["msg"]
         raise InputError(f"{name}, at {'.'.join(map(str, first['loc']))}: {problem}.") from None
     for grid in grids:
-        for recipe in (grid.common, *grid.tasks, *grid.agents.values()):
+        for recipe in grid.recipes():
             recipe[:] = [str(gin_files.find(x, path)) if is_file(x) else x for x in recipe]
     return grids
 

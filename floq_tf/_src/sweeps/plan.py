@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from floq_tf._src.config import Config
+from floq_tf._src.config import Config, warn_if_unused
 from floq_tf._src.errors import InputError
 from floq_tf._src.sweeps.grid import Grid, is_file
 from floq_tf._src.sweeps.run import Run
@@ -28,6 +28,8 @@ def plan(
                 name = f"{_folder_name(agent)}/{_folder_name(task)}/seed{seed}"
                 run = Run(root, name, agent, task, config.text())
                 _check_same(runs.setdefault(name.casefold(), run), run)
+    stated = [entry for grid in grids for entry in (*grid.grid, *grid.bindings())]
+    warn_if_unused([*params, *stated], {name for run in runs.values() for name in run.bindings})
     return sorted(runs.values(), key=lambda run: bindings.value(run.bindings, "Agent.seed"))
 
 
@@ -57,7 +59,7 @@ def _cells(
 def _parse(files: Sequence[str], params: Sequence[str]) -> Config:
     if any(param.partition("=")[0].strip().endswith("Agent.seed") for param in params):
         raise InputError("A sweep sets Agent.seed itself. Use --seeds, or `seeds` in a sweep file.")
-    config = Config.parse(files, params)
+    config = Config.parse(files, params, warn=False)
     config.task.check_source()
     config.task.environment  # noqa: B018 (it checks task_id)
     return config
