@@ -12,13 +12,15 @@ import distributed
 import filelock
 import pytest
 
+from floq_tf._src.config import Config
 from floq_tf._src.data import regeneration
 from floq_tf._src.errors import InputError, RunError
+from floq_tf._src.reports import results
 from floq_tf._src.sweeps import datasets, devices, driver, grid, plan, slurm, worker
 from floq_tf._src.sweeps.clusters import Cluster
 from floq_tf._src.sweeps.devices import Share
 from floq_tf._src.sweeps.run import read_record
-from tests.helpers import command
+from tests.helpers import ROOT, command
 
 KILLED = distributed.KilledWorker("task", types.SimpleNamespace(address="worker"), 3)
 
@@ -142,6 +144,14 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch, capsys):
     assert command("sweep", *args) == 2
     assert "pip install '.[sweep]'" in capsys.readouterr().err
     assert command("sweep", *args, "--list") == 0
+
+
+def test_a_sweeps_files_of_format_version_1_still_open():
+    folder = ROOT / "tests/fixtures/sweep_v1"
+    assert read_record(folder)["status"] == "done"
+    assert Config.parse([str(folder / "sweep.gin")]).schedule.offline_steps == 4000
+    (result,), _ = results.collect(folder, results.Scoring())
+    assert (result.agent, result.task, result.seed) == ("fql", "Pendulum-v1", 0)
 
 
 @pytest.mark.parametrize(

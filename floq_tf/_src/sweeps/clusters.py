@@ -5,12 +5,20 @@ import dataclasses
 import logging
 from collections.abc import Callable, Iterator
 
+import dask
 import distributed
 
 from floq_tf._src.errors import InputError
 
 # Dask always serves HTTP, by default to every network.
 NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+# Workers only wait here, and watching them would take CPU time from the runs.
+_LESS_MONITORING = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.worker.memory.monitor-interval": "5s",
+}
 
 
 @dataclasses.dataclass
@@ -23,6 +31,7 @@ class Cluster:
 @contextlib.contextmanager
 def local(workers: int) -> Iterator[Cluster]:
     with (
+        dask.config.set(_LESS_MONITORING),
         distributed.LocalCluster(
             host="127.0.0.1",
             n_workers=workers,
