@@ -24,7 +24,7 @@ from floq_tf._src import cli, extras, files, hardware
 from floq_tf._src.errors import InputError
 from floq_tf._src.sweeps import status
 from floq_tf._src.sweeps.devices import Share
-from floq_tf._src.sweeps.run import Run
+from floq_tf._src.sweeps.run import Run, owning
 
 if TYPE_CHECKING:
     from floq_tf._src.sweeps.slurm import Slurm
@@ -62,8 +62,9 @@ def _main() -> int:
         if slurm:
             print(f"\nEach job's script, apart from its TLS keys:\n\n{slurm.script()}")
         return 0
-    if due := _prepare([run for run in runs if run.status()[0] != "done"]):
-        _train(due, slurm, lambda: print(f"\n{status.table(runs, ['running'])}", flush=True))
+    with owning(root):
+        if due := _prepare([run for run in runs if run.status()[0] != "done"]):
+            _train(due, slurm, lambda: print(f"\n{status.table(runs, ['running'])}", flush=True))
     print(f"\n{status.table(runs)}")
     return int(any(run.status()[0] == "failed" for run in runs))
 
@@ -110,6 +111,8 @@ def _prepare(runs: list[Run]) -> list[Run]:
     """Those that have their data."""
     from floq_tf._src.sweeps import datasets
 
+    for run in runs:
+        run.check_fit()
     for run in runs:
         run.register()
     errors = datasets.prepare(runs)

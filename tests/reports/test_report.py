@@ -8,7 +8,7 @@ import pytest
 from markdown_it import MarkdownIt
 from rliable import library, metrics
 
-from floq_tf._src.reports import statistics
+from floq_tf._src.reports import results, statistics
 from tests.helpers import ROOT, command
 from tests.reports.runs import report, table, write_run
 
@@ -145,6 +145,49 @@ def test_statistics_are_rliables(tmp_path, figures):
         assert estimate == pytest.approx(value, abs=1e-6)
         assert low < estimate < high
     assert report(tmp_path) == page
+
+
+def test_agents_with_different_gaps_meet_on_the_tasks_they_share(tmp_path, figures):
+    for agent, tasks in {"floq": (2, 3, 4), "fql": (1, 2, 3)}.items():
+        for task in tasks:
+            write_run(tmp_path / f"{agent}/scene-task{task}", 0.5, f"Task.task_id={task}")
+    assert "The tasks: scene-task2, scene-task3." in report(tmp_path)
+    compared = {(row["comparison"], row["agent"]) for row in table(tmp_path, "statistics")}
+    assert compared == {("1", "floq"), ("1", "fql")}
+
+
+@pytest.mark.parametrize(
+    ("folder", "agent"),
+    [
+        ("scene/seed1", ""),
+        ("scene-fql/seed1", "fql"),
+        ("fql/scene-task2/seed1", "fql"),
+        ("scene-task2_fql-s1", "fql"),
+        ("seed_1/mine", "mine"),
+        ("mine/1", "mine"),
+        ("steps-1", "steps-1"),
+        ("scenery/seed11", "scenery/seed11"),
+        (".", ""),
+    ],
+)
+def test_the_agent_of_a_run_started_by_hand(folder, agent):
+    assert results._agent_name(folder, "scene-task2", seed=1) == agent
+
+
+def test_a_planned_run_counts_as_planned(tmp_path, figures):
+    write_run(tmp_path / "longer", 0.5)
+    write_run(tmp_path / "longer", None, "Schedule.offline_steps=3000000", label=("a", "b"))
+    typo = "Task.env_name=scene-play-singletask-task6-v0"
+    write_run(tmp_path / "typo", None, typo, label=("a", "c"))
+    report(tmp_path)
+    assert [row["status"] for row in table(tmp_path, "runs")] == ["unfinished"] * 2
+
+
+def test_long_names_keep_their_own_legend_entries(tmp_path, figures):
+    for i in range(2):
+        write_run(tmp_path / f"{'x' * 40}{i}{'y' * 40}", 0.5)
+    report(tmp_path)
+    assert len(figures[0].legends[0].texts) == 3  # With the offline phase.
 
 
 def test_seeds_are_resampled_within_each_task():

@@ -217,6 +217,11 @@ def test_a_job_that_sbatch_refuses(tmp_path, slurm_jobs, capsys):
             1,
         ),
         (
+            ["--sbatch=--gres=tmp:9G"],
+            ["--cpus-per-task=1", "--time=1-00:00:00", "--mem=8G", "--gres=gpu:1,tmp:9G"],
+            1,
+        ),
+        (
             ["--sbatch=--gres=gpu:a100:1"],
             ["--cpus-per-task=1", "--time=1-00:00:00", "--mem=8G", "--gres=gpu:a100:1"],
             1,

@@ -117,6 +117,10 @@ def test_runs_spread_over_cores_and_gpus_and_wait_when_all_are_taken(machine):
     assert machine.take(share) == taken[1]
 
 
+def test_sweeps_with_other_shares_do_not_overlap(machine):
+    assert [machine.take(Share(n, 0))[0] for n in (1, 2, 1, 1)] == [[0], [2, 3], [1], [4]]
+
+
 def test_more_workers_than_cores_share_them_and_0_hides_the_gpus(machine):
     share = Share(cpus_per_run=8, runs_per_gpu=0, local_workers=2)
     assert [machine.take(share) for _ in range(2)] == [(list(range(8)), "")] * 2
@@ -136,6 +140,16 @@ def test_each_dataset_is_made_once_and_a_missing_one_fails_its_own_runs(empty_ma
     assert [call.args[0] for call in made.mock_calls] == ["scene-play-v0", "cube-single-play-v0"]
     assert list(errors) == [run for run in runs if run.task.startswith("antmaze")]
     assert all("trained experts" in error for error in errors.values())
+
+
+def test_data_that_is_not_what_was_asked_for(empty_machine, monkeypatch, caplog):
+    monkeypatch.setenv("FLOQ_DATA_DIR", str(empty_machine))
+    (empty_machine / "scene-play-v0.npz").touch()
+    tasks = [["gin/scene.gin", "OGBench.episodes=10"], ["Task.dataset=typo.npz"]]
+    assert list(datasets.prepare(runs_of(empty_machine, tasks=tasks)).values()) == [
+        "typo.npz does not exist."
+    ]
+    assert "OGBench.episodes has no effect" in caplog.text
 
 
 def test_a_missing_extra_is_named(tmp_path, monkeypatch, capsys):

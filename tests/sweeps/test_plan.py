@@ -9,6 +9,7 @@ from floq_tf._src.config import Config
 from floq_tf._src.gin_files import BUNDLED
 from floq_tf._src.paper import protocol, published
 from floq_tf._src.sweeps import grid, plan
+from floq_tf._src.sweeps.run import owning
 from floq_tf._src.training import bindings
 from tests.helpers import command
 
@@ -43,6 +44,34 @@ def test_only_a_setting_that_no_run_has_gets_a_warning(tmp_path, capsys):
     assert command("sweep", f"--root_dir={tmp_path}", "--list", QUICKSTART, *agents, *axes) == 0
     (warning,) = capsys.readouterr().err.splitlines()
     assert "FlowCritic.num_steps has no effect" in warning
+
+
+def test_datasets_name_their_tasks(tmp_path, capsys):
+    names = listed(capsys, tmp_path, QUICKSTART, "--grid=Task.dataset=a/x.npz,b/y.npz")
+    assert names == ["floq/Pendulum-v1-x/seed0", "floq/Pendulum-v1-y/seed0"]
+    assert (
+        len(set(listed(capsys, tmp_path, QUICKSTART, "--grid=Task.dataset=a/x.npz,b/x.npz"))) == 2
+    )
+
+
+def test_the_top_of_a_file_may_hold_only_what_is_shared(tmp_path):
+    text = "tasks = ['gin/scene.gin']\n[[more]]\nagents.bc = 'gin/agents/bc.gin'"
+    (tmp_path / "my.toml").write_text(text)
+    assert [run.agent for run in planned(tmp_path / "my.toml", tmp_path)] == ["bc"]
+
+
+def test_a_folder_in_use_or_with_other_settings_is_left_alone(tmp_path, capsys):
+    (run,) = plan.plan([grid.Grid()], ["gin/quickstart.gin"], [], tmp_path)
+    (run.folder / "checkpoints").mkdir(parents=True)
+    (run.folder / "checkpoints/5.npz").touch()
+    (run.folder / "config.gin").write_text(run.config)
+    args = "sweep", QUICKSTART, f"--root_dir={tmp_path}", "--seeds=1,0"
+    assert command(*args, "--gin_param=FlowPolicy.alpha=3") == 2
+    assert "holds a run with FlowPolicy.alpha = 1.0, not 3.0" in capsys.readouterr().err
+    with owning(tmp_path):
+        assert command(*args) == 2
+    assert "Another sweep is running" in capsys.readouterr().err
+    assert not list(tmp_path.rglob("sweep.*"))
 
 
 def test_only_picks_runs(tmp_path, capsys):
@@ -136,7 +165,6 @@ def test_no_ready_made_sweep_repeats_a_run(path, tmp_path):
         ([QUICKSTART, "--grid=Agent.discount=0.9", "--grid=Agent.discount=0.8"], "twice"),
         ([QUICKSTART, "--grid=Agent.seed=1,2"], "Use --seeds"),
         ([QUICKSTART, "--grid=Task.task_id=1"], "picks a task of OGBench"),
-        ([QUICKSTART, "--grid=Task.dataset=a/x.npz,b/x.npz"], "differ in Task.dataset"),
         ([QUICKSTART, "--only=fql/*"], "matches no run"),
         ([QUICKSTART, "--slurm", "--scheduler=x"], "brings its own workers"),
         ([QUICKSTART, "--sbatch=--time=1"], "need --slurm"),

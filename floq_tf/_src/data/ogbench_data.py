@@ -74,6 +74,8 @@ class OGBench(Settings):
                 "origin": "regenerated",
                 "recipe": json.loads(note_path(path).read_text()),
             }
+        elif self.episodes:
+            log.warning("OGBench.episodes has no effect: %s is used whole, not regenerated.", path)
         return description
 
     def _download(self, url: str, path: Path) -> None:

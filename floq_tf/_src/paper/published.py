@@ -40,7 +40,8 @@ class Task(NamedTuple):
         """None unless it is one of the paper's 50 tasks."""
         found = OGBenchId.parse(env_name)
         if found and found.environment in DEFAULT_TASKS and found.kind in ("navigate", "play"):
-            return cls(found.environment, found.task or DEFAULT_TASKS[found.environment])
+            task = cls(found.environment, found.task or DEFAULT_TASKS[found.environment])
+            return task if str(task) in scores() else None
         return None
 
     def __str__(self) -> str:

@@ -93,10 +93,11 @@ class Document:
             ]
             for agent, estimate in comparison.aggregates.items()
         ]
+        width = len(header) - (not comparison.improvements)
         return [
             f"## Statistics over {len(tasks)} task{'s' * (len(tasks) > 1)}",
             method,
-            formats.markdown_table(header, rows),
+            formats.markdown_table(header[:width], [row[:width] for row in rows]),
             f"![Interval estimates](intervals{suffix}.png)",
             f"![Performance profiles](profiles{suffix}.png)",
         ]

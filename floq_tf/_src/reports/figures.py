@@ -1,6 +1,7 @@
 """Learning curves, interval estimates and performance profiles, as PNG."""
 
 import math
+import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -55,7 +56,9 @@ class Figures:
         panels = [(name, comparison.aggregates, i) for i, name in enumerate(AGGREGATES)]
         if comparison.improvements:
             panels.append((f"P(better than {comparison.baseline})", comparison.improvements, 0))
-        figure, axes = plotting.new_figure(1, len(panels), (2.4, 1.1 + 0.3 * len(agents)))
+        lines = max(_label(agent).count("\n") + 1 for agent in agents)
+        height = 1.1 + (0.12 + 0.18 * lines) * len(agents)
+        figure, axes = plotting.new_figure(1, len(panels), (2.4, height))
         for axis, (title, estimates, i) in zip(axes.flat, panels, strict=True):
             for agent, (value, low, high) in estimates.items():
                 row, colour = agents.index(agent), self._style(agent)["color"]
@@ -113,16 +116,11 @@ def _with_legend(figure: Figure) -> Figure:
     for axis in figure.axes:
         handles, labels = axis.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    columns = math.ceil(len(entries) / (4 * figure.get_figheight()))
-    figure.legend(
-        list(entries.values()),
-        list(entries),
-        loc="outside right upper",
-        frameon=False,
-        ncols=columns,
-    )
+    height = sum(0.07 + 0.17 * len(label.splitlines()) for label in entries) + 0.4  # Inches.
+    figure.set_figheight(max(figure.get_figheight(), height))
+    figure.legend(list(entries.values()), list(entries), loc="outside right upper", frameon=False)
     return figure
 
 
 def _label(name: str) -> str:
-    return plotting.plain(one_line(name if len(name) <= 60 else f"{name[:29]}…{name[-30:]}"))
+    return plotting.plain(textwrap.fill(one_line(name), 36, break_on_hyphens=False))

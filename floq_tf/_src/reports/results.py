@@ -71,10 +71,11 @@ def _run_folders(root: Path) -> Iterator[Path]:
 
 def _read(path: Path, name: str, scoring: Scoring) -> Result:
     folder, planned = RunFolder(path), sweep.read_record(path)
-    started = folder.record.exists()
-    data = (folder.read_record()["data"] or {}) if started else {}
-    config = folder.config if started else path / sweep.CONFIG
-    settings = bindings.parse(config.read_text(encoding="utf-8"))
+    data = (folder.read_record()["data"] or {}) if folder.record.exists() else {}
+    # A sweep may have lengthened the schedule of a run that has not started again yet.
+    configs = [file for file in (folder.config, path / sweep.CONFIG) if file.exists()]
+    texts = (file.read_text(encoding="utf-8") for file in configs)
+    settings = max(map(bindings.parse, texts), key=bindings.total_steps)
     seed, rows = bindings.value(settings, "Agent.seed"), folder.read_metrics()
 
     has_success = any("evaluation/success" in row for row in rows)
@@ -100,7 +101,8 @@ def _read(path: Path, name: str, scoring: Scoring) -> Result:
 
 
 def _agent_name(folder: str, task: str, seed: int) -> str:
-    """For a run started by hand: its folder, less the seed and the task."""
-    folder = re.sub(rf"(^|[-_/ ])(seed[-_ ]?|s)?0*{seed}$|seed{seed}$", "", folder)
-    parts = (part for part in folder.split("/") if part not in (".", task, f"seed{seed}"))
-    return "/".join(parts)
+    """For a run started by hand: its folder, less the seed, the task and the environment."""
+    environment = re.sub(r"-task\d$", "", task)
+    for word in (rf"(seed[-_ ]?|s){seed}", re.escape(task), re.escape(environment)):
+        folder = re.sub(rf"(^|[-_/ ]){word}(?=$|[-_/ ])", "", folder)
+    return re.sub(rf"(^|/){seed}$|seed{seed}$", "", folder).strip("-_/. ")

@@ -40,10 +40,20 @@ class Comparison:
 
 
 def compare(scores: Scores, baseline: str | None, resamples: int) -> list[Comparison]:
-    """One comparison for each set of tasks that an agent has finished, the largest first."""
-    sets = dict.fromkeys(tuple(scores.tasks_of(agent)) for agent in scores.agents)
-    ordered = sorted(filter(None, sets), key=len, reverse=True)
-    return [_compare_on(list(tasks), scores, baseline, resamples) for tasks in ordered]
+    """One comparison for each set of tasks that an agent shares with the baseline."""
+    finished = {agent: tasks for agent in scores.agents if (tasks := scores.tasks_of(agent))}
+    if not finished:
+        return []
+    baseline = next(agent for agent in (baseline, "fql", *finished) if agent in finished)
+    shared = [
+        [task for task in tasks if task in finished[baseline]] or tasks
+        for agent, tasks in finished.items()
+        if agent != baseline
+    ]
+    if not any(tasks[0] in finished[baseline] for tasks in shared):
+        shared.append(finished[baseline])
+    largest_first = sorted(dict.fromkeys(map(tuple, shared)), key=len, reverse=True)
+    return [_compare_on(list(tasks), scores, baseline, resamples) for tasks in largest_first]
 
 
 def probability_of_improvement(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -51,10 +61,10 @@ def probability_of_improvement(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.array([np.mean(np.sign(x[:, None] - y[None]) + 1) / 2])
 
 
-def _compare_on(tasks: list[str], scores: Scores, wanted: str | None, resamples: int) -> Comparison:
+def _compare_on(tasks: list[str], scores: Scores, wanted: str, resamples: int) -> Comparison:
     agents = [agent for agent in scores.agents if set(tasks) <= set(scores.tasks_of(agent))]
     matrices = {agent: scores.normalized(agent, tasks) for agent in agents}
-    baseline = next(agent for agent in (wanted, "fql", *agents) if agent in matrices)
+    baseline = wanted if wanted in agents else agents[0]
 
     def aggregates(matrix: np.ndarray) -> np.ndarray:
         return np.array([aggregate(matrix) for aggregate in AGGREGATES.values()])

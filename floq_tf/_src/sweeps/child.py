@@ -12,10 +12,10 @@ from pathlib import Path
 import filelock
 
 from floq_tf._src.sweeps import run
-from floq_tf._src.sweeps.devices import Share
+from floq_tf._src.sweeps.devices import Locks, Share
 
 GRACE_SECONDS = 60  # To save a checkpoint.
-_HELD_UNTIL_EXIT: list[filelock.BaseFileLock] = []
+_HELD_UNTIL_EXIT: Locks = []
 
 
 def main(folder: Path, share: Share) -> None:

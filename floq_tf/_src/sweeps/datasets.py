@@ -1,22 +1,33 @@
 """Fetches or generates each dataset once, before any run: compute nodes often have no network."""
 
+import contextlib
 import functools
+import os
 from collections.abc import Sequence
 
+from floq_tf._src import files
 from floq_tf._src.data import minari_reader, readers
 from floq_tf._src.data.ogbench_data import OGBench
 from floq_tf._src.envs.ogbench_ids import OGBenchId
 from floq_tf._src.errors import InputError, RunError
 from floq_tf._src.sweeps.run import Run
 from floq_tf._src.training import bindings
+from floq_tf._src.training.run_folder import RunFolder
 
 
 def prepare(runs: Sequence[Run]) -> dict[Run, str]:
     """The runs that cannot have their data, and why."""
     fetch = functools.cache(_fetch)
-    # A run that has started keeps the file that it began with.
-    errors = {run: fetch(*_source(run.bindings)) for run in runs if not run.saved_step()}
+    errors = {run: fetch(*_source(run.bindings)) for run in runs if not _has_its_file(run)}
     return {run: error for run, error in errors.items() if error}
+
+
+def _has_its_file(run: Run) -> bool:
+    """A run keeps the file that it began with, even if a better source has appeared."""
+    with contextlib.suppress(InputError, KeyError, TypeError):
+        path = RunFolder(run.folder).read_record()["data"]["path"]
+        return bool(run.saved_step()) and os.path.isfile(path)
+    return False
 
 
 def _source(settings: bindings.Bindings) -> tuple:
@@ -35,6 +46,8 @@ def _fetch(dataset: str | None, task: OGBenchId | None, ogbench: tuple) -> str |
     try:
         if dataset and readers.is_minari(dataset):
             minari_reader.open_minari(dataset)
+        elif dataset and not files.expand(dataset).exists():
+            return f"{dataset} does not exist."
         elif task and not dataset:
             OGBench(**dict(ogbench)).find(task)
     except (InputError, RunError) as error:

@@ -3,8 +3,10 @@
 import contextlib
 import dataclasses
 import getpass
+import itertools
 import math
 import os
+import socket
 import subprocess
 import tempfile
 import time
@@ -14,6 +16,7 @@ import filelock
 
 from floq_tf._src import hardware
 
+Locks = list[filelock.BaseFileLock]
 _BYTES_PER_RUN = 3e9
 
 
@@ -21,7 +24,7 @@ _BYTES_PER_RUN = 3e9
 class Share:
     cpus_per_run: int = 1
     runs_per_gpu: int = 1  # 0: no GPU.
-    local_workers: int = 1  # If they outnumber the cores or GPUs, the user wants them shared.
+    local_workers: int = 1  # If they outnumber the cores, the user wants those shared.
 
     def runs_that_fit(self) -> int:
         limits = [len(self._core_groups()), int(hardware.available_memory() / _BYTES_PER_RUN)]
@@ -29,40 +32,28 @@ class Share:
             limits.append(len(gpus) * self.runs_per_gpu)
         return max(1, min(limits))
 
-    def take(self) -> list[filelock.BaseFileLock]:
+    def take(self) -> Locks:
         """Waits for free devices, and confines this process to them. Keep the locks."""
-        cores, lock = self._claim("cpu", self._core_groups(), 1)
-        locks = [lock]
+        groups = self._core_groups()
+        cores, locks = _claim("cpu", groups, math.ceil(self.local_workers / len(groups)))
         if hasattr(os, "sched_setaffinity"):
-            os.sched_setaffinity(0, map(int, cores.split(",")))
+            os.sched_setaffinity(0, cores)
         else:
             os.environ["TF_NUM_INTRAOP_THREADS"] = str(self.cpus_per_run)
-        gpu = ""
         if gpus := self._gpus():
-            # Each Slurm job numbers its own GPUs from 0.
-            gpu, lock = self._claim(f"gpu{os.getenv('SLURM_JOB_ID', '')}", gpus, self.runs_per_gpu)
-            locks.append(lock)
-        if gpu or not self.runs_per_gpu:
+            kind = f"gpu{os.getenv('SLURM_JOB_ID', '')}"  # Each job numbers its own GPUs from 0.
+            (gpu,), more = _claim(kind, [[gpu] for gpu in gpus], self.runs_per_gpu)
             os.environ["CUDA_VISIBLE_DEVICES"] = gpu
+            locks += more
+        elif not self.runs_per_gpu:
+            os.environ["CUDA_VISIBLE_DEVICES"] = ""
         return locks
 
-    def _claim(self, kind: str, devices: list[str], runs: int) -> tuple[str, filelock.BaseFileLock]:
-        folder = Path(tempfile.gettempdir(), f"floq_tf-devices-{getpass.getuser()}")
-        seats = max(runs, math.ceil(self.local_workers / len(devices)))
-        while True:
-            for seat in range(seats):  # Every device gets one run before any gets a second.
-                for device in devices:
-                    name = f"{kind}-{device.split(',')[0].replace('/', '-')}-{seat}"
-                    with contextlib.suppress(filelock.Timeout):
-                        return device, filelock.FileLock(folder / name).acquire(timeout=0).lock
-            time.sleep(1)
-
-    def _core_groups(self) -> list[str]:
+    def _core_groups(self) -> list[list[int]]:
         pinnable = hasattr(os, "sched_getaffinity")
         cores = sorted(os.sched_getaffinity(0) if pinnable else range(hardware.usable_cores()))
         size = min(self.cpus_per_run, len(cores))
-        starts = range(0, len(cores) - size + 1, size)
-        return [",".join(map(str, cores[start : start + size])) for start in starts]
+        return [cores[start : start + size] for start in range(0, len(cores) - size + 1, size)]
 
     def _gpus(self) -> list[str]:
         """Found without TensorFlow, which must not start before the choice is made."""
@@ -75,3 +66,22 @@ class Share:
             return subprocess.run(query, capture_output=True, text=True, check=True).stdout.split()
         except (OSError, subprocess.CalledProcessError):
             return []
+
+
+def _claim(kind: str, groups: list[list], seats: int) -> tuple[list, Locks]:
+    """A group of devices with a free seat on each. All get one run before any gets a second."""
+    # The temporary folder may be shared by the nodes of a cluster.
+    folder = Path(tempfile.gettempdir(), f"floq_tf-{getpass.getuser()}-{socket.gethostname()}")
+    waiting = False
+    while True:
+        for seat, group in itertools.product(range(seats), groups):
+            names = (f"{kind}-{device}-{seat}".replace("/", "-") for device in group)
+            locks: Locks = [filelock.FileLock(folder / name, blocking=False) for name in names]
+            with contextlib.suppress(filelock.Timeout):
+                return group, [lock.acquire().lock for lock in locks]
+            for lock in locks:
+                lock.release()
+        if not waiting:
+            print(f"Waiting: other runs on this machine use every {kind[:3].upper()}.", flush=True)
+        waiting = True
+        time.sleep(1)

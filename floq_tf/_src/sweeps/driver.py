@@ -52,6 +52,7 @@ class Driver:
 
     def _submit(self, run: Run) -> None:
         variables = {name: value for name, value in os.environ.items() if name.startswith("FLOQ_")}
+        variables["FLOQ_OFFLINE"] = "1"  # The data is there already.
         self._pending[run] = self._cluster.client.submit(
             worker.attempt,
             *(str(run.folder), os.getcwd(), variables, self._share),

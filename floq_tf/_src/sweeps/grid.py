@@ -65,6 +65,8 @@ def read_sweep_file(name: str) -> list[Grid]:
         unknown = f"unknown key. These exist: {', '.join(Grid.model_fields)}, more"
         problem = unknown if first["type"] == "extra_forbidden" else first["msg"]
         raise InputError(f"{name}, at {'.'.join(map(str, first['loc']))}: {problem}.") from None
+    if more and any(k not in top and all(k in x for x in more) for k in ("tasks", "agents")):
+        del grids[0]  # It holds only what the others share.
     for grid in grids:
         for recipe in grid.recipes():
             recipe[:] = [str(gin_files.find(x, path)) if is_file(x) else x for x in recipe]

@@ -13,8 +13,6 @@ from floq_tf._src.sweeps.grid import Grid, is_file
 from floq_tf._src.sweeps.run import Run
 from floq_tf._src.training import bindings
 
-_IN_TASK_NAME = ("Task.env_name", "Task.task_id", "Task.dataset")
-
 
 def plan(
     grids: Sequence[Grid], files: Sequence[str], params: Sequence[str], root: Path
@@ -36,7 +34,10 @@ def plan(
 def _cells(
     grid: Grid, files: Sequence[str], params: Sequence[str]
 ) -> Iterator[tuple[str, str, Config]]:
-    agents = grid.agents or {"": []}
+    agents, in_task_name = grid.agents or {"": []}, ["Task.env_name", "Task.task_id"]
+    datasets = grid.grid.get("Task.dataset", [])
+    if len({Path(str(dataset)).stem for dataset in datasets}) == len(datasets):
+        in_task_name.append("Task.dataset")
     for task, agent, *values in itertools.product(grid.tasks or [[]], agents, *grid.grid.values()):
         chosen = {name: f"{name}={value}" for name, value in zip(grid.grid, values, strict=True)}
         all_files = [
@@ -46,7 +47,7 @@ def _cells(
         config = _parse(all_files, [*stated, *params, *chosen.values()])
         used = config.bindings()
         # A setting that this agent lacks names nothing, so its values fold into one run.
-        named = [n for n in chosen if (n in used or "." not in n) and n not in _IN_TASK_NAME]
+        named = [n for n in chosen if (n in used or "." not in n) and n not in in_task_name]
         of_task = [chosen[n] for n in named if n.startswith(("Task.", "OGBench."))]
         of_agent = [chosen[n] for n in named if chosen[n] not in of_task]
         yield (

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import filelock
 from floq_tf._src import files
 from floq_tf._src.errors import InputError
 from floq_tf._src.training import bindings
-from floq_tf._src.training.run_folder import RunFolder
+from floq_tf._src.training.run_folder import RunFolder, shapes_training
 
 FORMAT_VERSION = 1
 CONFIG, RECORD, LOG, LOCK = "sweep.gin", "sweep.json", "train.log", ".sweep.lock"
@@ -33,6 +34,17 @@ class Run:
     @functools.cached_property
     def bindings(self) -> bindings.Bindings:
         return bindings.parse(self.config)
+
+    def check_fit(self) -> None:
+        """Before anything changes: the folder must not hold a run with other settings."""
+        if self.saved_step():
+            saved = bindings.parse(_text(RunFolder(self.folder).config))
+            for name, value in self.bindings.items():
+                if shapes_training(name) and saved.get(name, value) != value:
+                    raise InputError(
+                        f"{self.folder} holds a run with {name} = {saved[name]}, not {value}. Use "
+                        "another --root_dir, or add the new value with --grid."
+                    )
 
     def register(self) -> None:
         """Shows a report that this run is due, even if it never starts."""
@@ -77,6 +89,23 @@ class Run:
         attempt = _text(self.folder / LOG).rpartition("\n--- ")[2].strip()
         _, found, message = attempt.rpartition("\nError: ")
         return " ".join((message if found else attempt.rpartition("\n")[2]).split())
+
+
+@contextlib.contextmanager
+def owning(root: Path) -> Iterator[None]:
+    """Two sweeps in one folder would queue the same runs, and change each other's settings."""
+    lock = filelock.FileLock(root / LOCK, blocking=False)
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"Another sweep is running in {root}. --list shows its status.") from None
+    except OSError as error:
+        raise InputError(f"Cannot use {root} for a sweep: {error.strerror}.") from None
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def read_record(folder: Path) -> dict[str, Any]:

@@ -91,8 +91,13 @@ class Slurm:
             ("--mem=", "--mem-per-"): f"--mem={_GIGABYTES_PER_RUN * self.runs_per_job}G",
             ("--output=",): f'--output="{output}"',
         }
-        if self.share.runs_per_gpu:
-            defaults["--gres=", "--gpus"] = "--gres=gpu:1"
+        directives = list(self.directives)
+        if self.share.runs_per_gpu and not any(
+            re.match("--gpus|--gres=.*gpu", x) for x in directives
+        ):
+            others = [x.removeprefix("--gres=") for x in directives if x.startswith("--gres=")]
+            directives = [x for x in directives if not x.startswith("--gres=")]
+            directives.append(f"--gres={','.join(['gpu:1', *others])}")
         kept = [
             default
             for keys, default in defaults.items()
@@ -106,7 +111,7 @@ class Slurm:
             "memory": f"{_GIGABYTES_PER_RUN}GiB",
             "python": shlex.quote(sys.executable),
             "job_directives_skip": ["#SBATCH --mem=", "#SBATCH -t "],
-            "job_extra_directives": [*kept, *self.directives],
+            "job_extra_directives": [*kept, *directives],
             "worker_extra_args": ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
         }
 
