@@ -194,6 +194,7 @@ def test_bad_flags(args, message, tmp_path, capsys):
         ("[grid]\nseeds = [1, 2]", "seeds must come before"),
         ("[agents]\ntasks = ['gin/scene.gin']", "tasks must come before"),
         ("[more]\nseeds = [1]", "[[more]]"),
+        ("agents.floq = ''", "at agents.floq.0"),
         ("tasks = [", "not valid TOML"),
     ],
 )

@@ -10,7 +10,10 @@ import pydantic
 from floq_tf._src import gin_files
 from floq_tf._src.errors import InputError
 
-Recipe = Annotated[list[str], pydantic.BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
+_Entry = Annotated[str, pydantic.Field(min_length=1)]
+Recipe = Annotated[
+    list[_Entry], pydantic.BeforeValidator(lambda x: [x] if isinstance(x, str) else x)
+]
 """Gin files and bindings."""
 
 
