@@ -19,6 +19,8 @@ _LESS_MONITORING = {
     "distributed.admin.system-monitor.interval": "5s",
     "distributed.worker.memory.monitor-interval": "5s",
 }
+# A terminal's Ctrl-C reaches local workers too. The sweep closes them, once their runs have saved.
+_IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, lambda *_: None)"
 
 
 @dataclasses.dataclass
@@ -38,6 +40,7 @@ def local(workers: int) -> Iterator[Cluster]:
             threads_per_worker=1,
             memory_limit=0,  # The memory is in the runs' processes, which Dask does not see.
             security=True,  # Otherwise, any user of this machine could run code on the workers.
+            preload=[_IGNORE_CTRL_C],
             dashboard_address=None,
             worker_dashboard_address=None,
             scheduler_kwargs=NO_DASHBOARD,
