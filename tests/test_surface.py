@@ -19,9 +19,21 @@ MEMBERS = {
     "Dataset": "load __len__",
     "ReplayBuffer": "add_batch add_sequence as_dataset capacity clear data_spec gather_all "
     "get_next num_frames",
+    "extend.Critic": "build",
+    "extend.CriticModule": "diagnostics loss network next_values q signatures targets values",
+    "extend.Encoder": "build",
+    "extend.MLP": "given",
+    "extend.Noise": "normal uniform",
+    "extend.Policy": "build",
+    "extend.PolicyModule": "act conditioned diagnostics explore loss network next_actions propose "
+    "signatures targets view",
+    "extend.Problem": "value_range",
 }
-CRITICS = "FlowCritic", "MonolithicCritic", "QuantileCritic"
-POLICIES = "FlowPolicy", "GaussianPolicy", "ReBRACPolicy"
+PARTS = {
+    "critic": "FlowCritic MonolithicCritic QuantileCritic",
+    "policy": "DSRLPolicy FlowPolicy GaussianPolicy ReBRACPolicy SORLPolicy",
+    "encoder": "ImpalaEncoder PatchEncoder",
+}
 
 
 def arguments(function):
@@ -39,6 +51,7 @@ def surface():
     """Lines such as 'flag train --seed = None'."""
     lines = []
     names = {name: getattr(floq_tf, name) for name in floq_tf.__all__}
+    names |= {f"extend.{name}": getattr(floq_tf.extend, name) for name in floq_tf.extend.__all__}
     for owner, members in MEMBERS.items():
         names |= {f"{owner}.{name}": getattr(names[owner], name) for name in members.split()}
     for name, value in names.items():
@@ -49,9 +62,10 @@ def surface():
     for command in COMMANDS.split():
         options = importlib.import_module(f"floq_tf.{command}")._OPTIONS
         lines += [f"flag {command} --{name} = {options[name].default!r}" for name in options]
-    for critic, policy in zip(CRITICS, POLICIES, strict=True):
-        config = Config.parse([], [f"Agent.critic=@{critic}()", f"Agent.policy=@{policy}()"])
-        lines += [f"binding {name} = {value}" for name, value in config.bindings().items()]
+    for part, kinds in PARTS.items():
+        for kind in kinds.split():
+            config = Config.parse([], [f"Agent.{part}=@{kind}()"])
+            lines += [f"binding {name} = {value}" for name, value in config.bindings().items()]
     lines += [f"file {path.relative_to(ROOT).as_posix()}" for path in ROOT.glob("gin/**/*.*")]
     return sorted(set(lines))
 
