@@ -91,6 +91,18 @@ def test_scores_before_going_online(agent):
     assert any(line.startswith(start) for line in LINES)
 
 
+def test_ingredients_at_full_length():
+    scores = collections.defaultdict(list)
+    for row in read("sprint/curves.csv") + read("ingredients-full/curves.csv"):
+        if row["task"] == "cube-single-task2" and row["agent"] != "fql":
+            scores[row["agent"]].append(float(row["score"]))
+    for agent, values in scores.items():
+        curves = np.reshape(values, (-1, 6))  # [seeds, evaluations]
+        columns = curves[:, 0], curves[:, -1], curves.mean(axis=1)
+        cells = " | ".join(tables._cell(column, "success") for column in columns)
+        assert any(line.startswith(f"| {agent} |") and f"| {cells} |" in line for line in LINES)
+
+
 def test_hard_tasks():
     scores = collections.defaultdict(list)
     seconds = collections.defaultdict(list)
