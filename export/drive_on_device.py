@@ -32,7 +32,9 @@ def load_litert(path: str) -> Callable[..., np.ndarray]:
 def main(path: str, env_id: str) -> None:
     policy = load_onnx(path) if path.endswith(".onnx") else load_litert(path)
     about = json.loads(Path(path).with_name("floq.json").read_text())
-    noise = np.float32(about["deterministic_noise"][:1])  # Or draw standard Gaussian noise.
+    fixed = np.float32(about["deterministic_noise"])  # Or draw standard Gaussian noise.
+    is_best_of_n = about.get("policy_is_best_of_n")
+    noise = {"candidate_noise": fixed[None]} if is_best_of_n else {"noise": fixed[:1]}
     env = gymnasium.make(env_id)
     total = 0.0
     for episode in range(EPISODES):
@@ -41,7 +43,7 @@ def main(path: str, env_id: str) -> None:
         done = False
         while not done:
             if not plan:  # A chunked policy gives several actions at once.
-                actions = policy(observations=np.float32(observation[None]), noise=noise)
+                actions = policy(observations=np.float32(observation[None]), **noise)
                 plan = list(actions.reshape(-1, actions.shape[-1]))
             observation, reward, terminated, truncated, _ = env.step(plan.pop(0))
             total += float(reward)

@@ -3,6 +3,7 @@
 taskset -c 0 python export/measure_latency.py runs/scene/seed0/export
 """
 
+import json
 import statistics
 import sys
 import timeit
@@ -13,8 +14,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-CASES = [  # Model, signature, steps. Devices have the first two signatures.
+CASES = [  # Model, signature, steps. Devices have the first three signatures.
     ("policy", "one_step", None),
+    ("policy", "with_noise", None),  # A cloned policy has this in the place of one_step.
     *(("critic", "serving_default", steps) for steps in (1, 8)),
     ("critic", "distilled", None),
     ("policy", "flow", 8),
@@ -47,17 +49,24 @@ def median_ms(call: Callable[..., Any], inputs: dict[str, Any]) -> float:
     return 1e3 * statistics.median(timeit.repeat(lambda: call(**inputs), number=1, repeat=repeats))
 
 
+def gaussian(*shape: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal(shape, np.float32)
+
+
 def main(export: str) -> None:
     print("| signature | steps | batch | SavedModel | LiteRT | ONNX |\n|---|---|---|---|---|---|")
     for model, name, steps in CASES:
-        loaded = tf.saved_model.load(str(newest(Path(export, model))))
-        signature = loaded.signatures[name]
-        others = on_device(Path(export), model) if name in ("one_step", "serving_default") else {}
+        folder = Path(str(newest(Path(export, model))))
+        loaded = tf.saved_model.load(str(folder))
+        if (signature := loaded.signatures.get(name)) is None:
+            continue
+        about = json.loads((folder / "assets.extra/floq.json").read_text())
+        others = {} if name in ("distilled", "flow") else on_device(Path(export), model)
         for batch in (1, 256):
             inputs = {
                 key: np.array(steps, np.int32)
                 if key == "num_steps"
-                else np.random.default_rng(0).standard_normal((batch, *spec.shape[1:]), np.float32)
+                else gaussian(batch, *(size or about["num_candidates"] for size in spec.shape[1:]))
                 for key, spec in signature.structured_input_signature[1].items()
             }
             times = {"SavedModel": median_ms(signature, tf.nest.map_structure(tf.constant, inputs))}

@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Agent",
     "BestOfN",
+    "ClonedFlowPolicy",
     "DSRLPolicy",
     "Dataset",
     "FlowCritic",
@@ -21,6 +22,7 @@ __all__ = [
     "InputError",
     "MonolithicCritic",
     "PatchEncoder",
+    "Pretraining",
     "QuantileCritic",
     "ReBRACPolicy",
     "Replay",

@@ -83,7 +83,7 @@ def _play(json_file: Path | None, plot_file: Path | None, video_file: Path | Non
     from floq_tf._src.envs.evaluation import Evaluator
     from floq_tf._src.envs.make import make_env
 
-    choices, trained_on, sizes, view = (
+    choices, trained_on, sparse_rewards, sizes, view = (
         _from_run(_ROOT_DIR.value) if _ROOT_DIR.value else _from_export(str(_POLICY_DIR.value))
     )
     if not (env_name := _ENV_NAME.value or trained_on):
@@ -97,12 +97,14 @@ def _play(json_file: Path | None, plot_file: Path | None, video_file: Path | Non
         contextlib.closing(Evaluator(env, env_name, _WORKERS.value)) as evaluator,
     ):
         env.seen_as(*view).check_fit(sizes[0], sizes[1], view[0])
+        env.sparse_rewards = sparse_rewards
         for settings, actor in choices:
             played = evaluator.run(actor, _EPISODES.value, _SEED.value)
             latency = {"latency_ms": scoring.latency_ms(actor, played[0])}
             results.append(settings | scoring.score(played) | latency)
 
-    print(f"{env_name}, {_EPISODES.value} episodes, seed {_SEED.value}, 95% intervals")
+    task = env_name + " with sparse rewards" * sparse_rewards
+    print(f"{task}, {_EPISODES.value} episodes, seed {_SEED.value}, 95% intervals")
     print(
         tabulate.tabulate(map(scoring.table_row, results), "keys", "github", disable_numparse=True)
     )
@@ -136,7 +138,7 @@ def _check_flags() -> None:
             raise InputError(f"--{flag.name} must end in {' or '.join(suffixes)}.")
 
 
-def _from_run(root_dir: str) -> tuple[_Choices, str | None, tuple, tuple]:
+def _from_run(root_dir: str) -> tuple[_Choices, str | None, bool, tuple, tuple]:
     from floq_tf._src.runs.folder import RunFolder
     from floq_tf._src.runs.storage import load_with
 
@@ -159,17 +161,19 @@ def _from_run(root_dir: str) -> tuple[_Choices, str | None, tuple, tuple]:
     ]
     spec = model.spec
     view = spec.observation_layout, spec.camera_layout, agent.frame_stack
-    return choices, spec.env_name, (spec.observation_size, spec.action_size), view
+    sizes = spec.observation_size, spec.action_size
+    return choices, spec.env_name, spec.sparse_rewards, sizes, view
 
 
-def _from_export(folder: str) -> tuple[_Choices, str | None, tuple, tuple]:
+def _from_export(folder: str) -> tuple[_Choices, str | None, bool, tuple, tuple]:
     from floq_tf._src.serving.exported_policy import load_policy
 
     actor, about = load_policy(files.expand(folder), _FIXED.value)
     layout = about["observation_keys"] and list(about["observation_keys"].items())
     cameras = [(image["key"], image["frame_shape"]) for image in about.get("images", {}).values()]
     sizes = about["observation_shape"][0], about["action_shape"][-1]
-    return [({}, actor)], about["task"], sizes, (layout, cameras, about.get("frame_stack", 1))
+    view = layout, cameras, about.get("frame_stack", 1)
+    return [({}, actor)], about["task"], about.get("sparse_rewards", False), sizes, view
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ from floq_tf._src.base.errors import InputError
 from floq_tf._src.commands import cli
 from floq_tf._src.sweeps import status
 from floq_tf._src.sweeps.devices import Share
-from floq_tf._src.sweeps.run import Run, owning
+from floq_tf._src.sweeps.run import Run, owning, with_policies
 
 if TYPE_CHECKING:
     from floq_tf._src.sweeps.slurm import Slurm
@@ -100,7 +100,8 @@ def _plan(root: Path) -> list[Run]:
     for pattern in _ONLY.value:
         if not any(fnmatch.fnmatch(run.name, pattern) for run in runs):
             raise InputError(f"--only={pattern} matches no run. One is called {runs[0].name}.")
-    return [r for r in runs if any(fnmatch.fnmatch(r.name, p) for p in _ONLY.value or ["*"])]
+    patterns = _ONLY.value or ["*"]
+    return with_policies([r for r in runs if any(fnmatch.fnmatch(r.name, p) for p in patterns)])
 
 
 def _slurm(root: Path) -> "Slurm":

@@ -30,6 +30,9 @@ _ROOT_DIR = flags.DEFINE_string(
 _SEED = flags.DEFINE_integer(
     "seed", None, "Short for --gin_param=Agent.seed=N.", flag_values=_OPTIONS
 )
+_POLICY_FROM = flags.DEFINE_string(
+    "policy_from", None, "Takes this run's cloned policy, and trains only the critic.", _OPTIONS
+)
 
 
 @compile_cache.kept()
@@ -41,7 +44,9 @@ def _main() -> None:
 
     seed = [] if _SEED.value is None else [f"Agent.seed={_SEED.value}"]
     config = Config.parse(_FILES.value, [*_PARAMS.value, *seed])
-    launch.train(config, RunFolder(_ROOT_DIR.value or _default_root(config.agent.seed)))
+    folder = RunFolder(_ROOT_DIR.value or _default_root(config.agent.seed))
+    source = None if _POLICY_FROM.value is None else RunFolder(_POLICY_FROM.value)
+    launch.train(config, folder, policy_from=source)
 
 
 def _default_root(seed: int) -> Path:
@@ -53,6 +58,8 @@ def _default_root(seed: int) -> Path:
         for p in paths
     ]
     bindings = sorted(b.replace(" ", "") for b in _PARAMS.value if not b.startswith("Schedule."))
+    if _POLICY_FROM.value:
+        bindings.append(Path(_POLICY_FROM.value).as_posix())
     if bindings:
         words.append(hashlib.sha256("\n".join(bindings).encode()).hexdigest()[:6])
     return Path("runs", "-".join(words or ["run"]), f"seed{seed}")

@@ -14,10 +14,11 @@ from floq_tf._src.base import hardware
 from floq_tf._src.base.spec import Transition
 from floq_tf._src.data.replay import Sample
 from floq_tf._src.networks import kernels
+from floq_tf._src.runs.config import Config
 from tests.helpers import ROOT, assert_close, unit_spec
 
 OUTSIDE = os.environ.get("FLOQ_REFERENCE_DIR")
-AGENTS = "floq", "fql", "sorl", "dsrl", "rebrac", "iqn"
+AGENTS = "floq", "fql", "sorl", "dsrl", "rebrac", "iqn", "ifql", "qc"
 FILES = [
     path
     for folder in filter(None, [ROOT / "tests/fixtures/reference", OUTSIDE])
@@ -28,6 +29,7 @@ METRICS = {
     "flow_loss": "critic/flow_loss",
     "distilled_loss": "critic/distilled_loss",
     "critic_loss": "critic/loss",
+    "value_loss": "critic/value_loss",
     "bc_flow_loss": "policy/bc_flow_loss",
     "policy_distill_loss": "policy/distill_loss",
     **{
@@ -85,6 +87,8 @@ def build_model(config, weights, batch):
         policy = floq_tf.DSRLPolicy(**widths, **config["policy"])
     elif config["agent"] == "rebrac":
         policy = floq_tf.ReBRACPolicy(hidden=hidden("actor"), **config["policy"])
+    elif config["agent"] in ("ifql", "qc"):
+        policy = floq_tf.ClonedFlowPolicy(hidden=hidden("flow_policy"), **config["policy"])
     else:
         policy = floq_tf.FlowPolicy(
             hidden=hidden("flow_policy"),
@@ -95,7 +99,13 @@ def build_model(config, weights, batch):
     agent = floq_tf.Agent(
         critic=critic, policy=policy, discount=config["discount"], target_rate=config["tau"]
     )
-    sizes = batch["observations"].shape[1], batch["actions"].shape[1]
+    if policy.is_cloned:  # The backup and the ranking are those of its gin file.
+        published = Config.parse([f"gin/agents/{config['agent']}.gin"]).agent
+        assert published.critic.aggregation == critic.aggregation
+        agent.backup, agent.expectile = published.backup, published.expectile
+        agent.best_of_n = published.best_of_n.copy(num_candidates=config["num_candidates"])
+        agent.chunk_length = batch["actions"].shape[1]
+    sizes = batch["observations"].shape[-1], batch["actions"].shape[-1]
     model = Model(
         agent, unit_spec(*sizes, config.get("reward_min", -1), config.get("reward_max", 0))
     )
@@ -128,10 +138,12 @@ def test_one_update_matches(path, cpu_kernels):
         )
     data["ends"] = np.ones_like(data["rewards"])
     following = data | {"actions": data.get("next_actions", data["actions"])}
+    length = model.settings.chunk_length
+    join = np.stack if length == 1 else np.concatenate
     window = Transition(
-        *(tf.constant(np.stack([data[k], following[k]], 1), tf.float32) for k in Transition._fields)
+        *(tf.constant(join([data[k], following[k]], 1), tf.float32) for k in Transition._fields)
     )
-    seen = window.observations[:, 0], window.next_observations[:, 0]
+    seen = window.observations[:, 0], window.next_observations[:, length - 1]
     batch = model.batch(Sample(window, np.ones(window.ends.shape, bool), None), seen, noise)
     critic, policy = model.critic, model.policy
 
@@ -140,6 +152,9 @@ def test_one_update_matches(path, cpu_kernels):
         if "flow_policy_actions" in expected:
             start = noise.normal("policy", batch.actions.shape)
             values["flow_policy_actions"] = policy.flow_actions(batch.observations, start)
+        if "best_actions" in expected:
+            candidates = tf.constant(noise.arrays["candidates"])
+            values["best_actions"] = model.inference.choose(batch.observations, candidates)
         if config["agent"] == "floq":
             z = critic.start_values(tf.constant(noise.arrays["start"], tf.float32))
             values["td_target"] = critic.td_target(batch, policy.next_actions, noise)

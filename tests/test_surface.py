@@ -31,7 +31,7 @@ MEMBERS = {
 }
 PARTS = {
     "critic": "FlowCritic MonolithicCritic QuantileCritic",
-    "policy": "DSRLPolicy FlowPolicy GaussianPolicy ReBRACPolicy SORLPolicy",
+    "policy": "ClonedFlowPolicy DSRLPolicy FlowPolicy GaussianPolicy ReBRACPolicy SORLPolicy",
     "encoder": "ImpalaEncoder PatchEncoder",
 }
 

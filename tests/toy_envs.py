@@ -27,6 +27,12 @@ class Point(gymnasium.Env):
         return self.position.astype(np.float32)
 
 
+class DensePoint(Point):
+    def step(self, action):
+        observation, _, *rest = super().step(action)
+        return observation, 3 - float(np.linalg.norm(self.position)), *rest
+
+
 class Unrepeatable(Point):
     def reset(self, *, seed=None, options=None):
         super().reset(seed=int.from_bytes(os.urandom(4)))
@@ -75,5 +81,5 @@ class Cameras(Point):
         return {"front": front, "wrist": wrist, "joints": np.float32(self.position)}
 
 
-for env in (Point, Unrepeatable, DictPoint, Plant, Cameras):
+for env in (Point, DensePoint, Unrepeatable, DictPoint, Plant, Cameras):
     gymnasium.register(f"{env.__name__}-v0", f"{__name__}:{env.__name__}", max_episode_steps=7)

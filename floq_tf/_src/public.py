@@ -2,6 +2,7 @@
 
 from floq_tf._src.agents.agent import Agent as Agent
 from floq_tf._src.agents.best_of_n import BestOfN as BestOfN
+from floq_tf._src.agents.pretraining import Pretraining as Pretraining
 from floq_tf._src.base.errors import InputError as InputError
 from floq_tf._src.base.errors import RunError as RunError
 from floq_tf._src.critics.flow import FlowCritic as FlowCritic
@@ -12,6 +13,7 @@ from floq_tf._src.data.replay_buffer import ReplayBuffer as ReplayBuffer
 from floq_tf._src.encoders.impala import ImpalaEncoder as ImpalaEncoder
 from floq_tf._src.encoders.patch import PatchEncoder as PatchEncoder
 from floq_tf._src.estimates.estimator import estimate as estimate
+from floq_tf._src.policies.cloned_flow import ClonedFlowPolicy as ClonedFlowPolicy
 from floq_tf._src.policies.dsrl import DSRLPolicy as DSRLPolicy
 from floq_tf._src.policies.flow import FlowPolicy as FlowPolicy
 from floq_tf._src.policies.gaussian import GaussianPolicy as GaussianPolicy

@@ -26,6 +26,9 @@ for name in ("sorl", "dsrl"):  # Each with the ordinary critic is in test_refere
     AGENTS[name][1].extend(["Agent.critic=@FlowCritic()", "BestOfN.num_candidates=3"])
 for name in ("bc", "fql-iqn", "rebrac"):
     AGENTS[name][0].append("gin/presets/recipe.gin")
+AGENTS["qc"][1].extend(["Agent.critic=@FlowCritic()", "BestOfN.num_candidates=3"])
+AGENTS["ifql"][1].append("MonolithicCritic.members=3")
+AGENTS["long-horizon"] = ["gin/presets/long-horizon.gin"], []
 
 
 @pytest.mark.parametrize("name", AGENTS)
@@ -49,10 +52,14 @@ def test_trains_resumes_exactly_and_exports(name, tmp_path):
     )
 
     actor, about = load_policy(whole / "export/policy")
-    assert about["action_shape"] == ([5, 2] if "gin/presets/chunked.gin" in files else [2])
+    is_cloned = name in ("ifql", "qc", "long-horizon")
+    is_chunked = is_cloned or "gin/presets/chunked.gin" in files
+    assert about["action_shape"] == ([5, 2] if is_chunked else [2])
     noise = random.normal(size=actor.noise_shape).astype(np.float32)
     normalized = agent.model.units.observations(tf.constant(observations[:1]))
     expected = agent.model.policy.act(normalized, noise).numpy().reshape(-1, 2)
+    if is_cloned:  # Its exported policy is the whole agent.
+        expected = agent.model.inference.actor().decide(observations[0], noise)
     helpers.assert_close(actor.decide(observations[0], noise), expected, 1e-5)
 
     if name == "sorl":

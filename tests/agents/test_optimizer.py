@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from floq_tf._src.agents.optimizer import WEIGHT_DECAY, Optimizer, orthogonalize
+from floq_tf._src.agents.optimizer import WEIGHT_DECAY, WHITENED_SIZE, Optimizer, orthogonalize
 from floq_tf._src.networks import kernels
 from floq_tf._src.networks.mlp import MLP
 
@@ -37,6 +37,21 @@ def test_each_members_singular_values_move_to_about_one(shape, bfloat16):
         )
     rotated = left.mT @ result.numpy() @ right.mT
     np.testing.assert_allclose(rotated, np.stack([np.eye(min(shape))] * 2), atol=0.35)
+
+
+@pytest.mark.parametrize("shape", [(6, 16), (2, 16, 6)])
+def test_a_kept_whitener_gives_muons_direction_and_is_renewed_on_time(shape):
+    weight = keras.Variable(np.zeros(shape, "float32"))
+    optimizer = Optimizer({"w": weight}, 0.1, muon_rate=1.0, hidden_kernels=["w"], muon_interval=3)
+    gradients, kept = np.random.default_rng(0).standard_normal((7, *shape), np.float32), []
+    for gradient in gradients:
+        optimizer.apply({"w": tf.constant(gradient)})
+        kept.append(optimizer.state["muon_whitener/w"].numpy())
+        if len(kept) == 1:
+            muon = orthogonalize(tf.constant(gradient)).numpy()
+            muon *= WHITENED_SIZE * 6**0.5 / np.linalg.norm(muon, axis=(-2, -1), keepdims=True)
+            np.testing.assert_allclose(weight.numpy(), -muon, atol=1e-4)
+    assert [i for i in range(1, 7) if not np.array_equal(kept[i], kept[i - 1])] == [3, 6]
 
 
 def test_muon_takes_the_hidden_kernels_and_only_decays_them_without_a_gradient():

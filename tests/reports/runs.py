@@ -16,8 +16,9 @@ def _config(files, params):
 
 
 def write_run(
-    folder, scores, *params, seed=0, files=("gin/scene.gin",), label=None, pace=None, **data
-):
+    folder, scores, *params, seed=0, files=("gin/scene.gin",), label=None, pace=None, policy=None,
+    **data,
+):  # fmt: skip
     """`scores` are evaluations by step, or the last one. `label` is a sweep's (agent, task)."""
     text = _config(tuple(files), params).replace("Agent.seed = 0", f"Agent.seed = {seed}")
     if label:
@@ -32,7 +33,8 @@ def write_run(
     data = {"origin": "download", "episodes": episodes, "fingerprint": "f"} | data
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "config.gin").write_text(text)
-    (folder / "run.json").write_text(json.dumps({"format_version": 1, "seed": seed, "data": data}))
+    record = {"format_version": 1, "seed": seed, "data": data}
+    (folder / "run.json").write_text(json.dumps(record | ({"policy": policy} if policy else {})))
     rows = [{"step": step, metric: score} for step, score in scores.items()]
     rows = [row | {"time/core_seconds": pace * row["step"]} for row in rows] if pace else rows
     rows = [json.dumps(row) + "\n" for row in rows]

@@ -9,6 +9,7 @@ from markdown_it import MarkdownIt
 from rliable import library, metrics
 
 from floq_tf._src.reports import results, statistics
+from floq_tf._src.runs.sweep_record import PRETRAINING
 from tests.helpers import ROOT, command
 from tests.reports.runs import report, table, write_run
 
@@ -20,6 +21,30 @@ M = 1_000_000
 def three_seeds(folder, *params, scores=(0.5, 0.6, 1.0), **options):
     for seed, score in enumerate(scores):
         write_run(folder / f"seed{seed}", score, *params, seed=seed, **options)
+
+
+def test_a_score_from_sparse_rewards_says_so_wherever_it_meets_the_papers(tmp_path, figures):
+    three_seeds(tmp_path / "floq/scene-task2", "Task.sparse_rewards=True")
+    three_seeds(tmp_path / "fql", files=FQL, scores=(0.1, 0.2, 0.3))
+    page = report(tmp_path)
+    assert "Not the paper's protocol: non-paper settings, sparse rewards." in page
+    for line in ("scene-task2", "scene (1 of 5 tasks)"):
+        assert f"| {line} | 70 ± 26 (3), sparse rewards | 20 ± 10 (3) | 83" in page
+    for name in ("tasks", "environments"):
+        sources = {row["agent"]: row["source"] for row in table(tmp_path, name)}
+        assert (sources["floq"], sources["fql"]) == ("runs with sparse rewards", "runs")
+
+
+def test_a_shared_policy_counts_in_each_run_and_once_in_their_total(tmp_path, figures):
+    policy = {"core_seconds": 600.0, "fingerprint": "p"}
+    for task, seconds in (1, 660), (2, 700):
+        folder, label = tmp_path / f"a/{task}", ("a", f"scene-task{task}")
+        write_run(folder, 0.5, label=label, pace=seconds / 2 / M, policy=policy)
+    write_run(tmp_path / "pretraining/seed0", 0.1, label=(PRETRAINING, "scene-play-v0"))
+    page = report(tmp_path)
+    assert "2 of 2 runs have a score" in page
+    assert [round(float(row["core_seconds"])) for row in table(tmp_path, "times")] == [660, 700]
+    assert "| scene-task1, scene-task2 | a | 600 | 160 | 760 |" in page
 
 
 def test_the_papers_protocol_gets_no_flag_and_stands_beside_the_paper(tmp_path, figures):

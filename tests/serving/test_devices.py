@@ -73,6 +73,28 @@ def test_a_chunked_floq_answers_and_drives_as_the_agent(kind, tmp_path):
     helpers.assert_close(found["best_of_n/actions"], agent.act(seen, seed=0), 1e-4)
 
 
+@FORMATS
+def test_a_cloned_policys_file_is_its_best_of_n(kind, tmp_path):
+    agent = untrained(
+        critic=floq_tf.FlowCritic(**SMALL, members=1, noise_samples=1, num_steps=4),
+        policy=floq_tf.ClonedFlowPolicy(
+            **SMALL, observation_blocks=1, residual_blocks=1, learned_gain=True, noise_scale=0.7
+        ),
+        best_of_n=floq_tf.BestOfN(num_candidates=5),
+        chunk_length=4,
+    )
+    path = floq_tf.export_models(agent, tmp_path, kind)["policy"]
+    seen = np.random.default_rng(1).normal(size=(6, 3)).astype(np.float32)
+    noise = np.random.default_rng(0).standard_normal((6, 5, 4, 1), np.float32)
+    actions = agent.act(seen, seed=0)
+    found = ask(
+        path.parent, tmp_path, observations=seen, actions=actions, candidate_noise=noise,
+        num_steps=np.int32(4),
+    )  # fmt: skip
+    helpers.assert_close(found["policy/actions"], actions, 1e-4)
+    assert "Mean return" in helpers.python("-I", "-c", DRIVE, path, "Pendulum-v1").stdout
+
+
 CAMERA = Spec([], [], [-1], [1], -1, 0, camera_layout=[("wrist/rgb", [10, 10, 1])])
 AGENTS = {
     "sorl": {"critic": floq_tf.QuantileCritic(**SMALL), "policy": floq_tf.SORLPolicy(**SMALL)},

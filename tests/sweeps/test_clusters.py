@@ -56,6 +56,22 @@ def resumed_step(folder):
 
 
 @pytest.mark.slow
+def test_a_policy_is_cloned_once_and_its_failure_fails_only_its_own_runs(tmp_path, start):
+    bindings = helpers.POINT, "Agent.critic=@MonolithicCritic()", "Schedule.eval_episodes=0"
+    arguments = helpers.tiny_flags(tmp_path, *bindings, files=["gin/presets/long-horizon.gin"])
+    axes = "--grid=Agent.expectile=0.8,0.9", "--grid=Pretraining.learning_rate=0.001,1e30"
+    sweep = start("floq_tf.sweep", *arguments, *axes)
+    output = sweep.communicate()[0]
+    assert "6 runs: 3 done, 3 failed" in output
+    assert output.count("Its policy was not trained: see pretraining/") == 2
+    records = [json.loads(path.read_text()) for path in tmp_path.glob("ifql*/*/*/run.json")]
+    assert len(records) == 2
+    assert records[0]["policy"] == records[1]["policy"]
+    assert records[0]["policy"]["run"].startswith(str(tmp_path / "pretraining"))
+    assert not list(tmp_path.glob("ifql*/*/*/pretraining"))
+
+
+@pytest.mark.slow
 def test_killing_one_of_two_workers_changes_no_result(tmp_path, start, by_hand):
     local = "--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"
     with distributed.LocalCluster(

@@ -39,6 +39,20 @@ def test_flags_make_a_grid_and_listing_it_writes_nothing(tmp_path, capsys):
     assert not (tmp_path / "runs").exists()
 
 
+def test_tasks_and_critics_share_a_policy_for_each_dataset_seed_and_cloning(tmp_path, capsys):
+    names = listed(
+        capsys, tmp_path, "--seeds=0,1", "--task_file=gin/scene.gin",
+        "--task_file=gin/cube-single.gin", "--gin_file=gin/presets/long-horizon.gin",
+        "--grid=Task.task_id=1,2", "--grid=Agent.expectile=0.8,0.9",
+        "--grid=ClonedFlowPolicy.noise_scale=0.5,1", "--grid=Pretraining.steps=5,6",
+    )  # fmt: skip
+    policies = [name.rpartition("-")[0] for name in names if name.startswith("pretraining/")]
+    cells = itertools.product(("scene", "cube-single"), (0, 1), (5, 6))
+    assert sorted(policies) == sorted(f"pretraining/{e}-play-v0/seed{s}" for e, s, _ in cells)
+    assert len(set(names)) == 8 + 64
+    assert names[0].startswith("pretraining/")
+
+
 def test_only_a_setting_that_no_run_has_gets_a_warning(tmp_path, capsys):
     agents = "--agent_file=gin/agents/fql.gin", "--agent_file=gin/agents/bc.gin"
     axes = "--grid=FlowPolicy.alpha=1,2", "--grid=FlowCritic.num_steps=1,2"

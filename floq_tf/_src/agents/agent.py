@@ -22,6 +22,7 @@ class Agent(AgentSettings):
         # Copies, so that a change to one agent's parts leaves other agents alone.
         self.critic, self.policy = self.critic and self.critic.copy(), self.policy.copy()
         self.encoder = self.encoder and self.encoder.copy()
+        self.pretraining = self.pretraining and self.pretraining.copy()
         self._model: Model | None = None
 
     @property

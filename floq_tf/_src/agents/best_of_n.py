@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from floq_tf._src.base.changes import SCORING, UNTIL_ONLINE
 from floq_tf._src.base.settings import MAX_CANDIDATES, Count, Settings, StepCount
+from floq_tf._src.learning import update
 from floq_tf._src.learning.critic import CriticModule
 from floq_tf._src.learning.flows import Steps
 from floq_tf._src.learning.parts import repeat_rows
@@ -19,6 +20,7 @@ class BestOfN(Settings):
     proposal: Annotated[str, UNTIL_ONLINE, SCORING] = "one_step"  # One of the policy's.
     ranking: Annotated[Literal["full", "distilled"], UNTIL_ONLINE, SCORING] = "full"
     num_steps: Annotated[StepCount | None, UNTIL_ONLINE, SCORING] = None  # None: as in training.
+    aggregation: Annotated[update.Aggregation, UNTIL_ONLINE, SCORING] = "mean"  # Over members.
 
     def steps_used(self, critic: CriticModule | None) -> int | None:
         """The steps that ranking takes. None where no critic iterates."""
@@ -39,11 +41,11 @@ class BestOfN(Settings):
         observations = repeat_rows(observations, count)
         actions = tf.reshape(candidates, [-1, candidates.shape[-1]])
         if self.ranking == "distilled":
-            q = tf.reduce_mean(critic.q(observations, actions), axis=0)
+            members = critic.q(observations, actions)
         else:  # `values` starts all candidates from the same z, so noise cannot decide.
             steps = num_steps if isinstance(num_steps, int) else repeat_rows(num_steps, count)
-            q = tf.reduce_mean(critic.values(observations, actions, steps), axis=[0, 2])
-        q = tf.reshape(q, [size, count])
+            members = tf.reduce_mean(critic.values(observations, actions, steps), axis=2)
+        q = tf.reshape(update.aggregate(members, self.aggregation), [size, count])
         if counts is not None:
             q = tf.where(tf.range(count) < counts[:, None], q, tf.float32.min)
         best = tf.argmax(q, axis=1)

@@ -41,14 +41,20 @@ class Inference:
 
     def choose(self, observations: Any, noise: tf.Tensor, explore: bool = False) -> tf.Tensor:
         """Those actions in the agent's units."""
-        own, best_of_n = self.policy_observations(observations), self.best_of_n
-        if best_of_n.num_candidates == 1 and explore and best_of_n.proposal == "one_step":
+        if self.best_of_n.num_candidates > 1:
+            return self.best(observations, noise)
+        own, proposal = self.policy_observations(observations), self.best_of_n.proposal
+        if explore and proposal == "one_step":
             return self.policy.explore(own, noise[:, 0])
+        return self.policy.propose(proposal, own, noise)[:, 0]
+
+    def best(self, observations: Any, noise: tf.Tensor) -> tf.Tensor:
+        """The best of as many candidates as `noise` holds."""
+        critic, best_of_n = self._critic(), self.best_of_n
+        own, seen = self.policy_observations(observations), self.critic_observations(observations)
         candidates = self.policy.propose(best_of_n.proposal, own, noise)
-        if best_of_n.num_candidates == 1:
-            return candidates[:, 0]
-        critic, seen = self._critic(), self.critic_observations(observations)
-        return best_of_n.choose(critic, seen, candidates, best_of_n.steps_used(critic) or 1)[0]
+        steps = best_of_n.num_steps or critic.num_steps or 1
+        return best_of_n.choose(critic, seen, candidates, steps)[0]
 
     def fixed_noise(self) -> np.ndarray:
         """[N, h * A] for deterministic acting: none for the first candidate, and else one draw."""

@@ -22,7 +22,8 @@ from floq_tf._src.base.spec import Spec
 from floq_tf._src.data.replay import Experience, Sample
 from floq_tf._src.data.returns import Returns
 from floq_tf._src.learning import update
-from floq_tf._src.learning.critic import CriticModule
+from floq_tf._src.learning.critic import CriticModule, InSample, NextActions
+from floq_tf._src.learning.in_sample import ValueModule
 from floq_tf._src.learning.parts import Batch, Metrics, Module, Problem
 
 log = logging.getLogger(__name__)
@@ -38,16 +39,23 @@ class Model:
         self.eyes = Eyes(agent, spec)
         sizes = self.eyes.size, self.units.flat_size, agent.chunk_length
         rewards = _reward_range(agent, spec)
-        self.problem = Problem(*sizes, *rewards, agent.discount, agent.seed, agent.critic)
+        self.problem = Problem(
+            *sizes, *rewards, agent.discount, agent.seed, agent.critic, not agent.policy.is_cloned
+        )
         seen = self.problem.observation_size + agent.policy.condition_size
         for_critic = dataclasses.replace(self.problem, observation_size=seen)
         self.critic = agent.critic.build(for_critic) if agent.critic else None
         self.policy = agent.policy.build(self.problem)
         self.modules: dict[str, Module] = {"critic": self.critic} if self.critic else {}
         self.modules["policy"] = self.policy
+        self.value: ValueModule | None = None
+        if self.critic and agent.backup == "in_sample":
+            self.value = ValueModule(self.critic, agent.expectile)
 
-        self._weights = weights.of_modules(self.modules)
+        self._weights = weights.of_modules(self.modules | {"value": self.value})
         self._trained = {k: weights.trained(self._weights, m) for k, m in self.modules.items()}
+        if self.value:  # It learns with the critic.
+            self._trained["critic"] |= weights.trained(self._weights, self.value)
         for role, trained in self._trained.items():
             self._weights |= weights.of_modules({"encoder": self.eyes.layers(role)})
             own = weights.of_modules({"encoder": self.eyes.layers(role, trained=True)})
@@ -56,10 +64,12 @@ class Model:
         self._targets += self.eyes.targets()
         for target, online in self._targets:
             target.set_weights(online.get_weights())
+        if agent.pretraining:
+            del self._trained["policy"]
         self.optimizer = Optimizer(
             {name: w for own in self._trained.values() for name, w in own.items()},
             agent.learning_rate, agent.decay_steps, agent.muon_rate,
-            [name for module in self.modules.values() for name in weights.hidden_kernels(module)],
+            weights.hidden_kernels([self.modules, self.value]), agent.muon_interval,
         )  # fmt: skip
         self.inference = Inference(
             spec,
@@ -74,6 +84,10 @@ class Model:
     def variables(self) -> dict[str, keras.Variable]:
         """Everything that an update changes, by the names that checkpoints store."""
         return self._weights | self.optimizer.state
+
+    def policy_variables(self) -> dict[str, keras.Variable]:
+        """The weights of the policy and of its encoders."""
+        return weights.of_modules({"policy": self.policy, "encoder": self.eyes.layers("policy")})
 
     def restore(self, values: Mapping[str, Any], step: int) -> None:
         for name, variable in self.variables().items():
@@ -149,7 +163,7 @@ class Model:
                 gradients |= dict(zip(names, clipped, strict=True))
         interval = self.settings.policy.update_interval
         due = tf.cast((self.optimizer.updates + 1) % interval == 0, tf.float32)
-        gradients |= {name: due * gradients[name] for name in self._trained["policy"]}
+        gradients |= {name: due * gradients[name] for name in self._trained.get("policy", ())}
         for target, online in self._targets:
             update.move_target(target.weights, online.weights, due * self.settings.target_rate)
         self.optimizer.apply(gradients)
@@ -170,15 +184,30 @@ class Model:
             metrics |= _measure_critic(self.critic, self.seen_by("critic", views))
         return metrics
 
-    def _loss(self, role: str, views: dict[str, Batch], noise: Noise) -> tuple[tf.Tensor, Metrics]:
-        def next_actions(rows: Batch, start: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-            own = views["policy"]
+    def _backup(self, critic: CriticModule, own: Batch, noise: Noise) -> NextActions:
+        """What the critic's TD target bootstraps from. `own` is the batch as the policy sees it."""
+
+        def policy(rows: Batch, start: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             rows = rows._replace(
                 observations=self.eyes.swapped(rows.observations, own.observations),
                 next_observations=self.eyes.swapped(rows.next_observations, own.next_observations),
             )
             return self.policy.next_actions(rows, start)
 
+        def best_of_n(rows: Batch, start: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            """Q-chunking's (Li et al. 2025): the online critic picks, and the target one scores."""
+            choice, seen = self.settings.best_of_n, rows.next_observations
+            starts = noise.normal("next_candidates", [rows.size, *self.inference.noise_shape])
+            proposing = self.eyes.swapped(seen, own.next_observations)
+            candidates = self.policy.propose(choice.proposal, proposing, starts)
+            actions, _ = choice.choose(critic, seen, candidates, choice.steps_used(critic) or 1)
+            return tf.ensure_shape(actions, start.shape), tf.zeros_like(rows.rewards)
+
+        if self.value:
+            return InSample(self.value)
+        return best_of_n if self.settings.backup == "best_of_n" else policy
+
+    def _loss(self, role: str, views: dict[str, Batch], noise: Noise) -> tuple[tf.Tensor, Metrics]:
         def q(observations: Any, actions: tf.Tensor) -> tf.Tensor:
             if self.critic is None:
                 raise InputError("This policy reads Q, so it needs a critic: set Agent.critic.")
@@ -188,11 +217,15 @@ class Model:
 
         batch = self.seen_by(role, views, noise)
         if self.critic and role == "critic":
-            loss, metrics = self.critic.loss(batch, next_actions, noise)
+            backup = self._backup(self.critic, views["policy"], noise)
+            loss, metrics = self.critic.loss(batch, backup, noise)
         else:
             loss, metrics = self.policy.loss(batch, q, noise)
         if not any(name.endswith("loss") for name in metrics):  # Those are watched for divergence.
             metrics = metrics | {"loss": loss}
+        if self.critic and self.value and role == "critic":
+            value_loss, of_value = self.value.loss(batch, self.critic)
+            loss, metrics = loss + value_loss, metrics | of_value
         return loss, {f"{role}/{name}": value for name, value in metrics.items()}
 
 

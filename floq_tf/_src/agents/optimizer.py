@@ -4,6 +4,7 @@ Keras has both, but its Adam adds epsilon before the bias correction, its Muon h
 stacked kernels to Adam, and either takes seconds to trace.
 """
 
+import functools
 import math
 from collections.abc import Collection, Iterator, Mapping
 
@@ -16,6 +17,7 @@ BETA_1, BETA_2, EPSILON = 0.9, 0.999, 1e-8
 MOMENTUM, WEIGHT_DECAY = 0.95, 0.02  # Muon's.
 NEWTON_SCHULZ = 3.4445, -4.7750, 2.0315  # The coefficients of Jordan et al.
 ITERATIONS = 3  # They take five. Three learn as fast here, and cost less.
+WHITENED_SIZE = 0.63  # The root mean square of a whitened step's singular values.
 
 
 class Optimizer:
@@ -28,15 +30,20 @@ class Optimizer:
         decay_steps: int | None = None,
         muon_rate: float | None = None,
         hidden_kernels: Collection[str] = (),
+        muon_interval: int = 1,
     ):
         self._weights, self._decay_steps = weights, decay_steps
         self._learning_rate, self._muon_rate = learning_rate, muon_rate or 0.0
+        self.muon_interval = muon_interval
         self.updates = tf.Variable(0, dtype=tf.int64, trainable=False)
         self.state = {"adam/updates": self.updates}
         for name, weight in weights.items():
             by_muon = muon_rate and name in hidden_kernels
             for slot in ["muon"] if by_muon else ["adam/first", "adam/second"]:
                 self.state[f"{slot}/{name}"] = tf.Variable(tf.zeros(weight.shape), trainable=False)
+            if by_muon and muon_interval > 1:
+                shape = *weight.shape[:-2], *[min(weight.shape[-2:])] * 2
+                self.state[f"muon_whitener/{name}"] = tf.Variable(tf.zeros(shape), trainable=False)
 
     def apply(self, gradients: Mapping[str, tf.Tensor]) -> None:
         done = tf.cast(self.updates, tf.float32)
@@ -55,7 +62,8 @@ class Optimizer:
                 second = self._average(f"adam/second/{name}", gradient * gradient, BETA_2)
                 step = first / (tf.sqrt(second) + EPSILON * correction)
                 weight.value.assign_sub(adam_rate * step, read_value=False)
-        for name, step in _orthogonalize_together(directions):
+        orthogonal = _orthogonalize_together if self.muon_interval == 1 else self._whiten
+        for name, step in orthogonal(directions):
             kernel = self._weights[name].value
             step += WEIGHT_DECAY * kernel
             kernel.assign_sub(decay * self._muon_rate * step, read_value=False)
@@ -63,6 +71,23 @@ class Optimizer:
 
     def uses_muon(self, name: str) -> bool:
         return f"muon/{name}" in self.state
+
+    def _whiten(self, matrices: dict[str, tf.Tensor]) -> Iterator[tuple[str, tf.Tensor]]:
+        """Orthogonalises by matrices that are kept for `muon_interval` updates.
+
+        Momentum turns slowly, and a kept matrix costs one product where Newton-Schulz takes nine.
+        """
+        wide = {k: kernels.transpose(x) if _is_tall(x) else x for k, x in matrices.items()}
+        kept = {name: self.state[f"muon_whitener/{name}"] for name in wide}
+        whiteners = wide and tf.cond(
+            self.updates % self.muon_interval == 0,
+            lambda: {name: whitener(x) for name, x in wide.items()},
+            lambda: {name: variable.read_value() for name, variable in kept.items()},
+        )
+        for name, x in wide.items():
+            kept[name].assign(whiteners[name], read_value=False)
+            step = _unit(kernels.multiply(whiteners[name], x)) * WHITENED_SIZE * x.shape[-2] ** 0.5
+            yield name, kernels.transpose(step) if _is_tall(matrices[name]) else step
 
     def _average(self, name: str, value: tf.Tensor, beta: float) -> tf.Tensor:
         old = self.state[name].read_value()
@@ -78,14 +103,32 @@ def cosine_decay(progress: tf.Tensor) -> tf.Tensor:
 
 def orthogonalize(x: tf.Tensor) -> tf.Tensor:
     """Each matrix of x [..., I, O], with its singular values moved to about 1."""
-    if x.shape[-2] > x.shape[-1]:
+    if _is_tall(x):
         return kernels.transpose(orthogonalize(kernels.transpose(x)))
-    x *= tf.math.rsqrt(tf.reduce_sum(x * x, [-2, -1], keepdims=True) + 1e-30)
+    x = _unit(x)
     a, b, c = NEWTON_SCHULZ
     for _ in range(ITERATIONS):
         gram = kernels.multiply(x, kernels.transpose(x))
         x = a * x + kernels.multiply(b * gram + c * kernels.multiply(gram, gram), x)
     return x
+
+
+def whitener(x: tf.Tensor) -> tf.Tensor:
+    """The W [..., I, I] for which W x is `orthogonalize(x)` times the norm of x. Needs I <= O."""
+    x, (a, b, c) = _unit(x), NEWTON_SCHULZ
+    gram, identity, factors = kernels.multiply(x, kernels.transpose(x)), tf.eye(x.shape[-2]), []
+    for _ in range(ITERATIONS):
+        factors.append(a * identity + b * gram + c * gram @ gram)
+        gram = factors[-1] @ gram @ factors[-1]
+    return functools.reduce(tf.matmul, factors)
+
+
+def _unit(x: tf.Tensor) -> tf.Tensor:
+    return x * tf.math.rsqrt(tf.reduce_sum(x * x, [-2, -1], keepdims=True) + 1e-30)
+
+
+def _is_tall(x: tf.Tensor) -> bool:
+    return x.shape[-2] > x.shape[-1]
 
 
 def _orthogonalize_together(matrices: dict[str, tf.Tensor]) -> Iterator[tuple[str, tf.Tensor]]:

@@ -35,8 +35,8 @@ def trained(weights: Named, module: Module) -> Named:
     return {name: weight for name, weight in weights.items() if id(weight) in own}
 
 
-def hidden_kernels(module: Module) -> list[str]:
-    networks = [holder for _, holder in _holders(module, "", set()) if isinstance(holder, MLP)]
+def hidden_kernels(modules: Any) -> list[str]:
+    networks = [holder for _, holder in _holders(modules, "", set()) if isinstance(holder, MLP)]
     return [name for network in networks for name in network.hidden_kernels()]
 
 

@@ -39,6 +39,7 @@ class Spec:
     observation_scale: list[float] | None = None  # To normalise by. None in format version 1.
     action_layout: Layout | None = None
     camera_layout: Cameras | None = None  # The fields above describe the rest of an observation.
+    sparse_rewards: bool = False  # It learned from -1 until the task ends, not the task's rewards.
 
     @property
     def observation_size(self) -> int:

@@ -179,7 +179,10 @@ def reading(config: Config, repeats: int) -> Row:
 def _load(config: Config) -> tuple[Env | None, Any]:
     config.task.check_source()
     env = make_env(config.task.environment) if config.task.environment else None
-    return env, config.task.load(env, config.ogbench)
+    data = config.task.load(env, config.ogbench)
+    if config.task.sparse_rewards:
+        data.make_rewards_sparse()
+    return env, data
 
 
 def prepare(config: Config) -> tuple[Env | None, Learner, Experience, float]:

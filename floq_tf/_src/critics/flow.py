@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from floq_tf._src.base.graphs import traced
 from floq_tf._src.base.noise import Noise
-from floq_tf._src.base.settings import Count, NonNegative, Positive, StepCount, Widths
+from floq_tf._src.base.settings import Count, Fraction, NonNegative, Positive, StepCount, Widths
 from floq_tf._src.base.summaries import Report
 from floq_tf._src.critics import flow_diagnostics
 from floq_tf._src.learning import flows, update
@@ -34,6 +34,7 @@ class FlowCritic(Critic):
     sigma: Positive = 16.0  # Of HL-Gauss, in bin widths.
     time_embedding: Literal["fourier", "cosine", "harmonic", "scalar"] = "fourier"
     train_at_zero_only: bool = False
+    share_at_zero: Fraction = 0.0  # Of the training times, which are uniform otherwise.
     # Cheaper estimates of the same losses. None means noise_samples, or num_steps.
     target_samples: Count | None = None
     flow_samples: Count | None = None
@@ -59,11 +60,13 @@ class FlowCriticModule(CriticModule[FlowCritic]):
             self.network(name, features, output_range=(low - middle, high - middle))
             for name in ("velocity", "target_velocity")
         )
-        self.distilled = MLP(
-            "distilled", problem.observation_size + problem.action_size, settings.distilled_hidden,
-            outputs=1, seed=problem.seed, members=settings.members, layer_norm=True,
-            output_range=(low, high) if settings.scaled_output else None,
-        )  # fmt: skip
+        self.distilled: MLP | None = None
+        if problem.q_is_climbed:
+            self.distilled = MLP(
+                "distilled", problem.observation_size + problem.action_size,
+                settings.distilled_hidden, outputs=1, seed=problem.seed, members=settings.members,
+                layer_norm=True, output_range=(low, high) if settings.scaled_output else None,
+            )  # fmt: skip
 
     def targets(self) -> list[tuple[MLP, MLP]]:
         return [(self.target_velocity, self.velocity)]
@@ -78,6 +81,8 @@ class FlowCriticModule(CriticModule[FlowCritic]):
 
         start = self.start_values(uniform("start", [size, max(flow_samples, distill_samples)]))
         t = uniform("critic_time", [size, flow_samples]) * float(not settings.train_at_zero_only)
+        if share := settings.share_at_zero:
+            t = tf.maximum(t - share, 0.0) / (1 - share)
         rows = batch.repeat(flow_samples)
         # The paper sums over its m samples. The factor keeps that scale however many are drawn.
         flow_loss = settings.noise_samples * update.flow_matching_loss(
@@ -91,14 +96,14 @@ class FlowCriticModule(CriticModule[FlowCritic]):
         flow_q = self.integrate(
             batch.observations, batch.actions, start[:, :distill_samples], steps
         )
-        distilled_q = self.q(batch.observations, batch.actions)
-        teacher = flow_q if settings.distill_from == "flow" else y[None, :, None]
-        distilled_loss = update.distillation_loss(distilled_q, teacher)
+        losses = {"flow_loss": flow_loss}
+        if self.distilled is not None:
+            distilled_q = self.q(batch.observations, batch.actions)
+            teacher = flow_q if settings.distill_from == "flow" else y[None, :, None]
+            losses["distilled_loss"] = update.distillation_loss(distilled_q, teacher)
 
         low, high = self.embedding_range
-        return flow_loss + distilled_loss, {
-            "flow_loss": flow_loss,
-            "distilled_loss": distilled_loss,
+        return tf.add_n(list(losses.values())), losses | {
             "td_error": update.mean_squared_error(tf.reduce_mean(flow_q, axis=[0, 2]), y),
             "target": tf.reduce_mean(y),
             "targets_out_of_range": tf.reduce_mean(tf.cast((y < low) | (y > high), tf.float32)),
@@ -123,7 +128,11 @@ class FlowCriticModule(CriticModule[FlowCritic]):
         return update.td_target(batch.rewards, batch.discounts, next_q, batch.floors)
 
     def q(self, observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
-        return self.distilled(tf.concat([observations, actions], axis=-1))[..., 0]
+        if self.distilled is not None:
+            return self.distilled(tf.concat([observations, actions], axis=-1))[..., 0]
+        middle = tf.zeros_like(actions[:, :1]) + sum(self.start_range) / 2
+        steps = self.settings.num_steps
+        return flows.unroll(*self._flow(observations, actions, middle, steps), steps)[..., 0]
 
     def values(
         self, observations: tf.Tensor, actions: tf.Tensor, num_steps: flows.Steps
@@ -156,7 +165,8 @@ class FlowCriticModule(CriticModule[FlowCritic]):
         return [trajectory, batched_trajectory]
 
     def diagnostics(self, batch: Batch) -> Report:
-        return flow_diagnostics.report(self._traced_paths, self.q, batch, self.settings.num_steps)
+        q = None if self.distilled is None else self.q
+        return flow_diagnostics.report(self._traced_paths, q, batch, self.settings.num_steps)
 
     @functools.cached_property
     def _traced_paths(self) -> Callable[..., tf.Tensor]:

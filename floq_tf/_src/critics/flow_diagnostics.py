@@ -15,7 +15,7 @@ STEP_COUNTS = (1, 2, 4, 8, 16, 32)
 MANY_STEPS = 64  # Stands in for the exact integral.
 
 
-def report(integrate: Callable, distilled: Callable, batch: Batch, trained: int) -> Report:
+def report(integrate: Callable, distilled: Callable | None, batch: Batch, trained: int) -> Report:
     """`integrate` gives whole paths, [K + 1, E, B, m]. `trained` is the K of training."""
     pair = batch.observations[:ROWS], batch.actions[:ROWS]
     counts = sorted({*STEP_COUNTS, MANY_STEPS, trained})
@@ -24,18 +24,21 @@ def report(integrate: Callable, distilled: Callable, batch: Batch, trained: int)
     errors = {count: float(np.abs(q[count] - q[MANY_STEPS]).mean()) for count in STEP_COUNTS}
     path = paths[max(trained, 2)]  # One step is straight by definition.
     deviation = path - np.linspace(path[0], path[-1], len(path))
-    gap = distilled(*pair).numpy().mean(axis=0) - q[trained]
     scalars = {
         "flow/curvature": float(flows.curvature(path)),
         "flow/deviation": np.abs(deviation).max(axis=0).mean(),
         "flow/contraction": paths[trained][-1].std(-1).mean() / max(path[0].std(-1).mean(), 1e-12),
-        "flow/distilled_gap": np.abs(gap).mean(),
         **{f"flow_q/steps_{count:02}": q[count].mean() for count in (*STEP_COUNTS, MANY_STEPS)},
         **{f"flow_error/steps_{count:02}": error for count, error in errors.items()},
     }
+    histograms = {"flow/q": q[trained]}
+    if distilled:
+        gap = distilled(*pair).numpy().mean(axis=0) - q[trained]
+        scalars["flow/distilled_gap"] = np.abs(gap).mean()
+        histograms["flow/distilled_minus_flow"] = gap
     return Report(
         scalars,
-        histograms={"flow/q": q[trained], "flow/distilled_minus_flow": gap},
+        histograms=histograms,
         images={
             "flow/paths": _plot_paths(path[:, 0], deviation[:, 0], np.argsort(q[trained])),
             "flow/steps": _plot_steps({k: float(v.mean()) for k, v in q.items()}, errors, trained),

@@ -30,7 +30,9 @@ class Evaluator:
         if min(self.workers, episodes) <= 1:
             return [play(self._env, policy, episode_seed) for episode_seed in episode_seeds]
         view = self._env.layout, self._env.cameras, self._env.frame_stack
-        self._pool = self._pool or Workers(min(self.workers, episodes), _player, self._name, view)
+        self._pool = self._pool or Workers(
+            min(self.workers, episodes), _player, self._name, view, self._env.sparse_rewards
+        )
         results = dict(self._pool.run(episode_seeds, policy))
         return [results[episode_seed] for episode_seed in episode_seeds]
 
@@ -49,8 +51,9 @@ def summarize(episodes: list[Episode]) -> dict[str, float]:
     return {name: float(value) for name, value in summary.items()}
 
 
-def _player(name: str, view: tuple) -> Callable[[int, Ask], Episode]:
+def _player(name: str, view: tuple, sparse_rewards: bool) -> Callable[[int, Ask], Episode]:
     env = make_env(name).seen_as(*view)
+    env.sparse_rewards = sparse_rewards
     return lambda seed, ask: play(env, ask, seed)
 
 

@@ -33,6 +33,7 @@ class Env(gymnasium.Wrapper):
         self.action_size = spaces.width(env.action_space)
         self._offered = self.cameras = spaces.cameras(env.observation_space)
         self.frame_stack = 1
+        self.sparse_rewards = False  # Replaces the rewards by -1, and by 0 where the task ends.
         self._frames: tuple = ()
         self._inner_actions = env.action_space
         self._random = np.random.PCG64(0)
@@ -51,7 +52,7 @@ class Env(gymnasium.Wrapper):
         action = np.array(action, self._inner_actions.dtype).reshape(self._inner_actions.shape)
         with global_generator(self._random):
             observation, reward, terminated, truncated, info = self.env.step(action)
-        reward = np.asarray(reward, float).item()
+        reward = bool(terminated) - 1.0 if self.sparse_rewards else np.asarray(reward, float).item()
         return self._flatten(observation), reward, bool(terminated), bool(truncated), info
 
     def arranged(self, layout: Layout | None) -> Self:

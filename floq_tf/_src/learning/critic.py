@@ -1,19 +1,34 @@
 """The interface that a critic fills in to be trained, checkpointed and exported."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import TypeVar
 
 import tensorflow as tf
 
+from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.settings import Count
 from floq_tf._src.learning import update
 from floq_tf._src.learning.flows import Steps
-from floq_tf._src.learning.parts import Batch, Metrics, Module, Part, Problem
+from floq_tf._src.learning.parts import Batch, Metrics, Module, Part, Problem, repeat_rows
 from floq_tf._src.networks.mlp import MLP
 
 NextActions = Callable[[Batch, tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
 """(batch, Gaussian noise [B, A]) -> the policy's a' [B, A], and a penalty [B] on its value."""
+
+
+@dataclasses.dataclass
+class InSample:
+    """Stands in for `NextActions` under the in-sample backup, which needs V(s') and no a'."""
+
+    value: Callable[[tf.Tensor], tf.Tensor]  # Observations [B, O] -> [B]
+
+    def __call__(self, batch: Batch, noise: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        raise InputError(
+            "Agent.backup = 'in_sample' draws no next actions, but the critic's loss asks for "
+            "them. Build its TD target from `next_values`."
+        )
 
 
 class Critic(Part, abstract=True):
@@ -63,7 +78,13 @@ class CriticModule(Module[C]):
         target_q: Callable[[tf.Tensor, tf.Tensor], tf.Tensor],
         samples: int = 1,
     ) -> tf.Tensor:
-        """`target_q` [E, N] at s' and draws of a', aggregated over members: [B, samples]."""
+        """`target_q` [E, N] at s' and draws of a', aggregated over members: [B, samples].
+
+        Under the in-sample backup, every sample is V(s').
+        """
+        if isinstance(policy, InSample):
+            next_v = repeat_rows(policy.value(batch.next_observations), samples)
+            return tf.stop_gradient(tf.reshape(next_v, [batch.size, samples]))
         size, action_size = batch.actions.shape
         action_noise = noise.normal("next_action", [size, samples, action_size])
         repeated = batch.repeat(samples)

@@ -27,6 +27,7 @@ class Problem:
     discount: float  # Per environment step.
     seed: int  # For the first weights.
     critic: Any = None  # The critic's settings, for a policy with a critic of its own.
+    q_is_climbed: bool = True  # Whether a policy may follow the gradient of `CriticModule.q`.
 
     def value_range(self, reward_margin: float = 0.0) -> tuple[float, float]:
         low, high = self.reward_min - reward_margin, self.reward_max + reward_margin

@@ -26,6 +26,7 @@ class Policy(Part, abstract=True):
     """A policy's settings."""
 
     needs_critic: ClassVar[bool] = True
+    is_cloned: ClassVar[bool] = False  # It never reads Q, so the agent is its best of N.
     update_interval: ClassVar[int] = 1  # It learns, and all targets move, on every n-th update.
     proposals: ClassVar[tuple[str, ...]] = ("one_step",)  # What `BestOfN.proposal` may be.
     condition_size: ClassVar[int] = 0  # Numbers that `conditioned` adds to an observation.

@@ -50,7 +50,8 @@ class MLP(keras.Model):
     Maps [N, inputs] to [N, outputs], or with `members` to [E, N, outputs]. With
     `residual_blocks`, one hidden layer is followed by that many blocks of the widths `hidden`,
     each added to its input. With `output_range`, the output starts in the middle of that range,
-    and the last layer's -4 to 4 spans it.
+    and the last layer's -4 to 4 spans it. With `outputs=None` there is no linear layer, and it
+    gives the last hidden one.
     """
 
     def __init__(
@@ -58,7 +59,7 @@ class MLP(keras.Model):
         name: str,
         inputs: int,
         hidden: Sequence[int],
-        outputs: int,
+        outputs: int | None,
         *,
         seed: int,
         members: int | None = None,
@@ -72,8 +73,9 @@ class MLP(keras.Model):
             raise InputError("floq_tf needs Keras on TensorFlow: set KERAS_BACKEND=tensorflow.")
         ensemble = () if members is None else (members,)
         widths = [hidden[-1], *list(hidden) * residual_blocks] if residual_blocks else list(hidden)
-        sizes = [inputs, *widths, outputs]
-        gains = [1.0] * len(widths) + [0.01 if output_range else output_gain]
+        sizes, gains, self.depth = [inputs, *widths], [1.0] * len(widths), len(widths)
+        if outputs is not None:
+            sizes, gains = [*sizes, outputs], [*gains, 0.01 if output_range else output_gain]
         self.output_range = output_range
         self.block_depth = len(hidden) if residual_blocks else None
         self.dense = [
@@ -100,7 +102,7 @@ class MLP(keras.Model):
         is_plain_ensemble = kernel.shape.rank == 3 and self.norms and not self.block_depth
         finish = (
             self._folded()
-            if kernels.is_exported() and is_plain_ensemble
+            if kernels.is_exported() and is_plain_ensemble and self._has_output_layer
             else self._after_first_layer
         )
 
@@ -124,15 +126,19 @@ class MLP(keras.Model):
 
     def hidden_kernels(self) -> list[str]:
         """The names of the kernels that feed a hidden layer."""
-        return [f"{self.name}/{layer.name}/kernel" for layer in self.dense[:-1]]
+        return [f"{self.name}/{layer.name}/kernel" for layer in self.dense[: self.depth]]
 
     def _after_first_layer(self, x: tf.Tensor) -> tf.Tensor:
         x = block_input = self._activate(x, 0)
-        for i, dense in enumerate(self.dense[1:-1], start=1):
+        for i, dense in enumerate(self.dense[1 : self.depth], start=1):
             x = self._activate(dense(x, hidden=True), i)
             if self.block_depth and i % self.block_depth == 0:
                 x = block_input = x + block_input
-        return self._in_range(self.dense[-1](x))
+        return self._in_range(self.dense[-1](x)) if self._has_output_layer else x
+
+    @property
+    def _has_output_layer(self) -> bool:
+        return len(self.dense) > self.depth
 
     def _folded(self) -> Callable[[tf.Tensor], tf.Tensor]:
         """`_after_first_layer` without XLA, where each pass over the activations counts.

@@ -46,6 +46,8 @@ def _of_run(run: Result) -> Iterator[Flag]:
         yield "reduced data", f"{run.data['episodes']:,} of the official {official:,} episodes"
     elif run.data and official and run.data["episodes"] > official:
         yield "enlarged data", f"{run.data['episodes']:,} episodes, not the official {official:,}"
+    if run.has_sparse_rewards:
+        yield "sparse rewards", "-1 until the task ends, in place of the task's own rewards"
     if not run.paper_task:
         yield "not a paper task", "it is not one of the paper's 50"
     elif departures := protocol.departures(run.settings, run.paper_task):

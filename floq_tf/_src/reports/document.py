@@ -70,7 +70,14 @@ class Document:
         lines = times.lines(self._scores, goal)
         self._files["times.csv"] = times.csv(lines)
         legend = "Medians of the training time: in all, and until the seeds' mean reaches a score."
-        return ["## Time", legend, times.markdown(lines)] * bool(lines)
+        sections = ["## Time", legend, times.markdown(lines)] * bool(lines)
+        if totals := times.totals(self._scores):
+            sections += [
+                "Those times include the whole cost of a policy that was cloned beforehand. Tasks "
+                "that share one cost this much together, in core-seconds:",
+                formats.markdown_table(["tasks", "agent", "policy", "critics", "in all"], totals),
+            ]
+        return sections
 
     def _curves(self) -> list[str]:
         if not self._scores.metrics:

@@ -39,6 +39,11 @@ class Result:
     scored_at: int  # The step.
     core_seconds: dict[int, float]  # Of training, by step. Empty where it was not recorded.
     history: list[dict[str, Any]]  # Of changes to its settings, as in run.json.
+    policy: dict[str, Any]  # As in run.json. Empty unless it was cloned before the critic learned.
+
+    @property
+    def has_sparse_rewards(self) -> bool:
+        return self.settings.get("Task.sparse_rewards") == "True"
 
     @property
     def paper_task(self) -> PaperTask | None:
@@ -51,7 +56,8 @@ def collect(root: Path, scoring: Scoring) -> tuple[list[Result], list[str]]:
     for folder in _run_folders(root):
         name = folder.relative_to(root).as_posix()
         try:
-            results.append(_read(folder, name, scoring))
+            if sweep_record.read(folder).get("agent") != sweep_record.PRETRAINING:
+                results.append(_read(folder, name, scoring))
         except InputError as error:
             unreadable.append(error.message.replace(f"{root}{os.sep}", ""))
         except (OSError, KeyError, TypeError, ValueError, SyntaxError, AttributeError) as error:
@@ -109,7 +115,7 @@ def _read(path: Path, name: str, scoring: Scoring) -> Result:
     score = float(np.mean(scores)) if status == "finished" else None
     return Result(
         name, agent, task, seed, settings, record.get("data") or {}, step, metric, curve, status,
-        score, end, seconds, record.get("history", []),
+        score, end, seconds, record.get("history", []), record.get("policy", {}),
     )  # fmt: skip
 
 

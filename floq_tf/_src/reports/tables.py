@@ -17,6 +17,7 @@ class Line:
     metric: str
     scores: dict[str, np.ndarray]  # By agent: one for each seed.
     paper: dict[str, str]  # By the paper's column.
+    sparse: set[str]  # The agents that learned from sparse rewards.
 
 
 def by_task(scores: Scores) -> list[Line]:
@@ -26,6 +27,7 @@ def by_task(scores: Scores) -> list[Line]:
             scores.metrics.get(task, ""),
             {agent: scores.of(agent, task) for agent in scores.agents},
             published.scores().get(str(scores.paper_tasks[task]), {}),
+            _sparse_agents([task], scores),
         )
         for task in scores.tasks
     ]
@@ -48,7 +50,7 @@ def by_environment(scores: Scores) -> list[Line]:
                 if all(published.scores()[task][column] for task in tasks)
             }
         means = {agent: _mean_over(tasks, scores, agent) for agent in scores.agents}
-        lines.append(Line(name, "success", means, paper))
+        lines.append(Line(name, "success", means, paper, _sparse_agents(tasks, scores)))
     return lines
 
 
@@ -66,7 +68,10 @@ def markdown(heading: str, lines: Sequence[Line], columns: Sequence[str]) -> str
     rows = [
         [
             f"{line.name} (return)" if line.metric == "return" else line.name,
-            *(_cell(scores, line.metric) for scores in line.scores.values()),
+            *(
+                _cell(scores, line.metric) + ", sparse rewards" * (agent in line.sparse)
+                for agent, scores in line.scores.items()
+            ),
             *(line.paper.get(column, "") for column in columns),
         ]
         for line in lines
@@ -83,11 +88,19 @@ def csv(heading: str, lines: Sequence[Line], columns: Sequence[str]) -> str:
         for agent, scores in line.scores.items():
             if len(scores):
                 numbers = float(scores.mean()), _deviation(scores), len(scores)
-                rows.append([line.name, line.metric, "runs", agent, *numbers])
+                source = "runs with sparse rewards" if agent in line.sparse else "runs"
+                rows.append([line.name, line.metric, source, agent, *numbers])
         for column in filter(line.paper.get, columns):
             mean, _, deviation = line.paper[column].partition(" ± ")
             rows.append([line.name, "success", "paper", column, mean, deviation, None])
     return formats.csv_table(header, rows)
+
+
+def _sparse_agents(tasks: Sequence[str], scores: Scores) -> set[str]:
+    runs = (
+        run for agent in scores.agents for task in tasks for run in scores.finished(agent, task)
+    )
+    return {run.agent for run in runs if run.has_sparse_rewards}
 
 
 def _mean_over(tasks: Sequence[str], scores: Scores, agent: str) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What a score cost, in core-seconds of training."""
 
+import collections
 import dataclasses
 from collections.abc import Sequence
 
@@ -33,6 +34,22 @@ def lines(scores: Scores, goal: float | None) -> list[Line]:
                 reached = None if own is None else _seconds_to(own, runs)
                 found.append(Line(task, agent, len(runs), whole, own, reached))
     return found
+
+
+def totals(scores: Scores) -> list[list[str]]:
+    """For agents whose runs share a policy: what all tasks of a dataset cost, with it only once."""
+    sharing = collections.defaultdict(list)
+    for run in (run for key in scores.runs for run in scores.finished(*key)):
+        if run.policy.get("core_seconds") and run.scored_at in run.core_seconds:
+            sharing[run.agent, run.policy["fingerprint"]].append(run)
+    costs = collections.defaultdict(list)
+    for (agent, _), runs in sharing.items():
+        policy = runs[0].policy["core_seconds"]
+        critics = sum(run.core_seconds[run.scored_at] - policy for run in runs)
+        costs[", ".join(run.task for run in runs), agent].append(
+            [policy, critics, policy + critics]
+        )
+    return [[*key, *(f"{x:,.0f}" for x in np.median(rows, 0))] for key, rows in costs.items()]
 
 
 def markdown(found: Sequence[Line]) -> str:

@@ -37,6 +37,8 @@ def fit(
     action_high: float | Sequence[float] | np.ndarray | None = None,
     validation_fraction: float = 0.05,
     replay: Replay | None = None,
+    sparse_rewards: bool | None = None,
+    policy_from: PathLike | None = None,
     **schedule: Any,
 ) -> list[dict[str, Any]]:
     """Trains `agent` in place for `steps` more offline updates, and returns the logged metrics.
@@ -52,6 +54,10 @@ def fit(
       action_high: see `action_low`.
       validation_fraction: the share of episodes held out for validation losses.
       replay: how online data joins the dataset.
+      sparse_rewards: replaces the rewards, in the data and in `env`, by -1 for each step and 0 for
+        the one that ends the task. By default as the agent was trained, and False for a new one.
+      policy_from: a run folder whose `ClonedFlowPolicy` a new agent takes as it is, so that only
+        the critic is trained.
       **schedule: any other `Schedule` setting, such as `online_steps` or `eval_episodes`.
     """
     if not isinstance(dataset, Dataset):
@@ -77,7 +83,10 @@ def fit(
             "Fine-tuning and evaluation each need an environment: pass an id or a function that "
             "makes one, or eval_episodes=0."
         )
+    if sparse_rewards is None:
+        sparse_rewards = bool(agent.step) and agent.model.spec.sparse_rewards
     task = Task(
+        sparse_rewards=sparse_rewards,
         env_name=env if isinstance(env, str) else None,
         action_low=np.asarray(action_low).tolist(),
         action_high=np.asarray(action_high).tolist(),
@@ -102,6 +111,7 @@ def fit(
                 ),
                 new_env=None if env is None or isinstance(env, str) else new_env,
                 export=root_dir is not None,
+                policy_from=None if policy_from is None else RunFolder(policy_from),
             )
         except SavedAndFailed as failure:
             raise failure.__cause__ or failure from None  # The caller's own, as it was raised.

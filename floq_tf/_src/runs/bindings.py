@@ -19,7 +19,8 @@ _FAMILIES = {
     ("@MonolithicCritic()", "@DSRLPolicy()"): "dsrl",
     ("None", "@GaussianPolicy()"): "bc",
 }
-# Settings that runs of the first release do not record, with the values that those runs had.
+_BY_BACKUP = {"'in_sample'": "ifql", "'best_of_n'": "qc"}  # Of agents with a cloned flow.
+# Settings that runs of earlier releases do not record, with the values that those runs had.
 _ADDED_SINCE = {
     "Agent": {
         "muon_rate": "None",
@@ -31,9 +32,14 @@ _ADDED_SINCE = {
         "frame_stack": "1",
         "image_shift": "0",
         "tf32": "True",
+        "pretraining": "None",
+        "backup": "'policy'",
+        "expectile": "0.9",
+        "muon_interval": "1",
     },
+    "BestOfN": {"aggregation": "'mean'"},
     "Replay": {"storage": "'auto'"},
-    "Task": {"columns": "None", "drop_incomplete": "False"},
+    "Task": {"columns": "None", "drop_incomplete": "False", "sparse_rewards": "False"},
     "FlowCritic": {"scaled_output": "False", "mirrored_starts": "False", "distill_from": "'flow'"},
     "MonolithicCritic": {"scaled_output": "False"},
     "QuantileCritic": {"scaled_output": "False"},
@@ -81,6 +87,11 @@ def affects_score(name: str) -> bool:
 def family(bindings: Bindings) -> str:
     """The kind of agent, as its file in gin/agents/ is called."""
     parts = bindings.get("Agent.critic", ""), bindings.get("Agent.policy", "")
+    if parts[1] == "@ClonedFlowPolicy()" and (
+        name := _BY_BACKUP.get(bindings.get("Agent.backup", ""))
+    ):
+        critic = parts[0].strip("@()")
+        return name if critic == "MonolithicCritic" else f"{name}-{critic}"
     return _FAMILIES.get(parts) or "-".join(part.strip("@()") for part in parts)
 
 

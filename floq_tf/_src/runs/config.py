@@ -14,7 +14,7 @@ from floq_tf._src.base.settings import CLASSES, Entries, Settings
 from floq_tf._src.critics import monolithic, quantile  # noqa: F401 (importing tells gin of them)
 from floq_tf._src.data.replay import Replay
 from floq_tf._src.encoders import impala  # noqa: F401
-from floq_tf._src.policies import dsrl, gaussian, rebrac, sorl  # noqa: F401
+from floq_tf._src.policies import cloned_flow, dsrl, gaussian, rebrac, sorl  # noqa: F401
 from floq_tf._src.runs import gin_files
 from floq_tf._src.runs.folder import RunFolder
 from floq_tf._src.runs.schedule import Schedule

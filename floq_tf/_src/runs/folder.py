@@ -14,7 +14,7 @@ from floq_tf._src.base import files, locks
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.spec import Spec
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SIMULATORS = ("gymnasium", "ogbench", "mujoco")
 _PACKAGES = ("floq_tf", "tensorflow", "keras", "numpy", *_SIMULATORS)
 log = logging.getLogger(__name__)
@@ -33,6 +33,7 @@ class RunFolder:
         self.checkpoints = self.root / "checkpoints"
         self.replay = self.root / "replay"
         self.export = self.root / "export"
+        self.pretraining = self.root / "pretraining"  # A run of its own, which clones the policy.
         self.estimates = self.root / "estimates.json"
 
     @contextlib.contextmanager

@@ -18,7 +18,8 @@ from floq_tf._src.data.replay import Experience, Replay
 from floq_tf._src.data.storage import StoredDataset
 from floq_tf._src.envs.evaluation import Evaluator
 from floq_tf._src.envs.make import Env, make_env
-from floq_tf._src.runs import checkpoints, estimates, resume
+from floq_tf._src.runs import checkpoints, cloned_policy, estimates, resume
+from floq_tf._src.runs.cloned_policy import ClonedPolicy
 from floq_tf._src.runs.config import Config
 from floq_tf._src.runs.folder import Row, RunFolder
 from floq_tf._src.runs.logger import Logger
@@ -41,11 +42,14 @@ def train(
     load_data: Callable[[Env | None, Source | None], Data] | None = None,
     new_env: Callable[[], Env] | None = None,
     export: bool = True,
+    policy_from: RunFolder | None = None,
 ) -> list[Row]:
     """Trains `config.agent` in place, and returns the rows of metrics.jsonl.
 
-    `load_data` and `new_env` stand in for the sources that `config.task` names.
+    `load_data` and `new_env` stand in for the sources that `config.task` names. `policy_from` is
+    a run whose cloned policy takes the place of pretraining.
     """
+    policy = policy_from and cloned_policy.take(policy_from, config.agent, folder)
     task, schedule, text = config.task, config.schedule, config.text()
     if (env_name := task.simulator()) and not new_env:
         new_env = functools.partial(make_env, env_name)
@@ -60,21 +64,33 @@ def train(
             task.check_source()
         stack.enter_context(folder.locked())
         past = resume.find(folder, config, evaluates=bool(env and schedule.eval_episodes))
+        if config.agent.pretraining and not (past.state or trained or policy):
+            alone, own = cloned_policy.pretraining_config(config), RunFolder(folder.pretraining)
+            train(alone, own, load_data=load_data, new_env=new_env, export=False)
+            policy = ClonedPolicy(own)
+        if policy:
+            past.policy = policy.describe()
+            past.core_seconds = past.policy["core_seconds"]
         _announce(config, folder)
         if past.state and env:
             folder.warn_of_other_simulators()
 
         known = trained.spec if trained else folder.read_spec() if past.state else None
+        if known and known.sparse_rewards != task.sparse_rewards:
+            raise InputError(f"This agent was trained with sparse_rewards={known.sparse_rewards}.")
+        known = policy.spec if policy else known
         if known and env:
             env.arranged(known.observation_layout)
         data = load_data(env, past.data) if load_data else task.load(env, config.ogbench, past.data)
         if known:
             for part in data.parts:
                 part.arrange(known)
+        if task.sparse_rewards:
+            data.make_rewards_sparse()
         description = describe(data)
         resume.check_data(folder, past, description["fingerprint"])
 
-        model = _go_on_with(trained, past, config, folder) or new_model(config, data, env)
+        model = _go_on_with(trained, past, config, folder) or new_model(config, data, env, policy)
         view = model.spec.observation_layout, model.spec.camera_layout, config.agent.frame_stack
         model.spec = _fitted(model.spec, data, env and env.seen_as(*view), env_name, task)
         config.agent.model, seed = model, config.agent.seed
@@ -82,6 +98,7 @@ def train(
         folder.write(
             text, model.spec, past.rows, seed=seed, data=description, history=past.history,
             device=hardware.device_name(), bfloat16=learner.bfloat16, tf32=learner.tf32,
+            **{"policy": past.policy} if past.policy else {},
         )  # fmt: skip
 
         collector = evaluator = None
@@ -89,10 +106,12 @@ def train(
         if new_env and schedule.online_steps:
             actor = model.inference.actor(explore=True)
             online_env = stack.enter_context(new_env()).seen_as(*view)
+            online_env.sparse_rewards = task.sparse_rewards
             collector = Collector(online_env, actor, experience, seed)
             if past.state and (online := schedule.progress(model.step).online):
                 collector.restore(past.state, replay_log.read(past.state, online), online)
         if env and schedule.eval_episodes:
+            env.sparse_rewards = task.sparse_rewards
             evaluator = Evaluator(env, env_name, schedule.eval_workers)
             stack.callback(evaluator.close)
         logger = stack.enter_context(contextlib.closing(Logger(folder, config)))
@@ -102,7 +121,7 @@ def train(
             functools.partial(export_models, model, folder.export, False) if export else None,
             past.core_seconds,
         ).run()  # fmt: skip
-        if not (env or load_data or model.spec.camera_layout):
+        if export and not (env or load_data or model.spec.camera_layout):
             log.info(
                 "To estimate whether the policy is better than the logs (with --step=all, to rank "
                 "the checkpoints):\n    %s", estimates.command(folder),
@@ -125,13 +144,20 @@ def describe(data: Data) -> dict[str, Any]:
     return data.source | counts | {"fingerprint": training.fingerprint()}
 
 
-def new_model(config: Config, data: Data, env: Env | None) -> Model:
+def new_model(
+    config: Config, data: Data, env: Env | None, policy: ClonedPolicy | None = None
+) -> Model:
     task, agent = config.task, config.agent
     spec = inspection.inspect(data.parts, env, task.environment, task.action_low, task.action_high)
     inspection.warn_about_scale(
         spec, agent.normalize_observations, agent.reward_scale, agent.reward_shift
     )
-    return Model(agent, spec)
+    if task.sparse_rewards:  # Whether or not the data has both.
+        spec = dataclasses.replace(spec, reward_min=-1.0, reward_max=0.0, sparse_rewards=True)
+    model = Model(agent, policy.spec_for(spec) if policy else spec)
+    if policy:
+        policy.copy_into(model)
+    return model
 
 
 def make_learner(config: Config, data: Data) -> tuple[Learner, Experience]:

@@ -12,6 +12,8 @@ import numpy as np
 import PIL.Image
 import tensorflow as tf
 from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.plugins.custom_scalar import layout_pb2
+from tensorboard.plugins.custom_scalar import summary as custom_scalars
 from tensorboard.plugins.hparams import api as hparams
 from tensorboard.plugins.hparams import api_pb2
 from tensorboard.plugins.hparams.summary import experiment_pb
@@ -32,6 +34,7 @@ _FIRST_COLUMNS = (
     "FlowCritic.num_steps",
 )
 _HEADLINE_METRICS = ("evaluation/success", "evaluation/return", "critic/td_error")
+_ERRORS = ("critic/td_error", "critic/value_loss", "policy/bc_flow_loss", "policy/action_error")
 
 
 class Logger:
@@ -47,6 +50,7 @@ class Logger:
         with self._tensorboard(step=0):
             tf.summary.text("config", f"```\n{config.text()}```")
             _write_hyperparameters(config, str(folder.root))
+            _write_layout()
 
     @property
     def last_step(self) -> int:
@@ -93,6 +97,19 @@ def _write_hyperparameters(config: Config, run: str) -> None:
     metrics = [hparams.Metric(tag).as_proto() for tag in _HEADLINE_METRICS]
     tf.summary.experimental.write_raw_pb(experiment_pb(columns, metrics).SerializeToString())
     hparams.hparams(values, trial_id=run)
+
+
+def _write_layout() -> None:
+    """The Custom Scalars tab: each error in one chart with its held-out twin."""
+    charts = [
+        layout_pb2.Chart(
+            title=tag, multiline=layout_pb2.MultilineChartContent(tag=[f"^(validation/)?{tag}$"])
+        )
+        for tag in _ERRORS
+    ]
+    category = layout_pb2.Category(title="Training and held-out errors", chart=charts)
+    summary = custom_scalars.pb(layout_pb2.Layout(category=[category]))
+    tf.summary.experimental.write_raw_pb(summary.SerializeToString())
 
 
 def _rewind(path: Path, last_step: int) -> None:

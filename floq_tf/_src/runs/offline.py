@@ -15,6 +15,7 @@ from floq_tf._src.runs.config import Config
 from floq_tf._src.runs.folder import RunFolder
 from floq_tf._src.runs.storage import load_with
 from floq_tf._src.tasks.dataset import Dataset
+from floq_tf._src.tasks.task import Data
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +52,10 @@ def read_logs(folder: RunFolder, others: list[str]) -> list[Dataset]:
     config, source = Config.of_run(folder), folder.read_record()["data"]
     task, spec = config.task, folder.read_spec()
     if others:
-        return [Dataset.load(others, task.columns, task.drop_incomplete)]
+        data = Data(Dataset.load(others, task.columns, task.drop_incomplete), None, {})
+        if spec.sparse_rewards:
+            data.make_rewards_sparse()
+        return data.parts
     if not source or source["origin"] == "Python":
         raise InputError(f"{folder.root} got its data from Python. Name a log with --dataset.")
     if task.dataset and source["origin"] == "file" and Path(source["path"]).exists():
@@ -62,6 +66,8 @@ def read_logs(folder: RunFolder, others: list[str]) -> list[Dataset]:
             data = task.load(env and env.arranged(spec.observation_layout), config.ogbench, source)
         except InputError as error:
             raise InputError(f"{error.message}\nIf the logs have moved, pass --dataset.") from None
+    if spec.sparse_rewards:
+        data.make_rewards_sparse()
     data.training.arrange(spec)
     if data.training.fingerprint() != source["fingerprint"]:
         log.warning("The logs have changed since the run was trained. Using them as they are now.")

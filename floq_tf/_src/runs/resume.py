@@ -20,6 +20,7 @@ class Past:
     rows: list[Row] = dataclasses.field(default_factory=list)
     history: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     core_seconds: float | None = 0.0  # None for a run that began before they were recorded.
+    policy: dict[str, Any] | None = None  # As in run.json, if it was cloned beforehand.
 
 
 def find(folder: RunFolder, config: Config, evaluates: bool) -> Past:
@@ -42,7 +43,8 @@ def find(folder: RunFolder, config: Config, evaluates: bool) -> Past:
         entry["step"] = min(entry["step"], step)
         if "scores_from" in entry:
             entry["scores_from"] = min(entry["scores_from"], step + 1)
-    seconds = rows[-1].get("time/core_seconds") if rows else 0.0
+    policy = record.get("policy")
+    seconds = rows[-1].get("time/core_seconds") if rows else (policy or {}).get("core_seconds", 0.0)
 
     entry = {"step": step, "changed": changed}
     entries = config.entries()
@@ -54,7 +56,7 @@ def find(folder: RunFolder, config: Config, evaluates: bool) -> Past:
             entry |= {"scores_from": step, "replaced_row": rows.pop()}
         elif "evaluation/return" not in rows[-1]:
             rows.pop()
-    return Past(state, record["data"], rows, history + [entry] * bool(changed), seconds)
+    return Past(state, record["data"], rows, history + [entry] * bool(changed), seconds, policy)
 
 
 def check_settings(folder: RunFolder, config: Config, step: int) -> dict[str, list[str]]:

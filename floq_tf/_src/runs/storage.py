@@ -25,7 +25,8 @@ def save(agent: Agent, root_dir: PathLike) -> None:
     """
     model, folder = agent.model, RunFolder(root_dir)
     schedule = Schedule(offline_steps=max(agent.step, 1))
-    config = Config(agent, Task(env_name=model.spec.env_name), schedule=schedule).text()
+    task = Task(env_name=model.spec.env_name, sparse_rewards=model.spec.sparse_rewards)
+    config = Config(agent, task, schedule=schedule).text()
     with folder.locked():
         checkpoints = Checkpoints(folder.checkpoints)
         if folder.record.exists():

@@ -9,6 +9,7 @@ from floq_tf._src.base.errors import InputError
 
 FORMAT_VERSION = 1
 CONFIG, RECORD = "sweep.gin", "sweep.json"
+PRETRAINING = "(pretraining)"  # The agent of a run that only clones a policy for other runs.
 
 
 def write(folder: Path, **record: str | None) -> None:

@@ -40,6 +40,7 @@ def _describe(agent: Model, model: str | list[str]) -> dict[str, Any]:
         "discount": settings.discount,
         "reward_scale": settings.reward_scale,
         "reward_shift": settings.reward_shift,
+        "sparse_rewards": spec.sparse_rewards,
         "critic_num_steps": agent.critic and (agent.critic.num_steps or 1),
         "policy_num_steps": agent.policy.num_steps,
         "max_num_steps": MAX_STEPS,
@@ -51,4 +52,5 @@ def _describe(agent: Model, model: str | list[str]) -> dict[str, Any]:
         .tolist(),
         "proposal": settings.best_of_n.proposal,
         "ranking": settings.best_of_n.ranking,
+        "policy_is_best_of_n": settings.policy.is_cloned,
     }

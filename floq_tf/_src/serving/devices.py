@@ -29,7 +29,7 @@ def export_files(agent: Model, export_dir: Path, kind: str) -> dict[str, Path]:
         raise InputError(f"{folder} was not exported by floq_tf. Move it out of the way.")
     converted = {}
     for model, offers in signatures.models(agent.inference).items():
-        offer = offers[_SIGNATURES[model]]
+        offer = offers.get(_SIGNATURES[model]) or offers["with_noise"]  # A cloned policy's.
         try:
             converted[model] = _convert(agent.inference, offer, runtime)
             _check(agent.inference, offer, runtime.load(converted[model]))

@@ -32,18 +32,23 @@ def load_policy(folder: Path, deterministic: bool = False) -> tuple[Actor, dict[
         model = tf.saved_model.load(str(folder))
     except (OSError, json.JSONDecodeError, tf.errors.OpError) as error:
         raise InputError(f"{folder} is not a whole policy exported by floq_tf: {error}") from None
-    shape = description["action_shape"]
-    log.info("This is the policy of step %d, without best of N.", description["step"])
+    shape, signature, name = description["action_shape"], "one_step", "noise"
+    fixed = np.zeros(shape, np.float32)
+    if is_whole := description.get("policy_is_best_of_n"):
+        signature, name = "with_noise", "candidate_noise"
+        fixed = np.array(description["deterministic_noise"], np.float32)
+    how = f"with best of {len(fixed)}" if is_whole else "without best of N"
+    log.info("This is the policy of step %d, %s.", description["step"], how)
 
     def decide(observation: Any, noise: np.ndarray) -> np.ndarray:
         vector, images = observation if isinstance(observation, Seen) else (observation, ())
-        inputs = {"noise": noise.reshape(shape) * (not deterministic)} | (
+        inputs = {name: fixed if deterministic else noise.reshape(fixed.shape)} | (
             {"observations": vector} if vector.size else {}
         )
         inputs |= zip(description.get("images", ()), images, strict=True)
-        outputs = model.signatures["one_step"](
+        outputs = model.signatures[signature](
             **{k: tf.constant(v[None]) for k, v in inputs.items()}
         )
         return outputs["actions"].numpy().reshape(-1, shape[-1])
 
-    return Actor(decide, (1, int(np.prod(shape)))), description
+    return Actor(decide, (len(fixed) if is_whole else 1, int(np.prod(shape)))), description

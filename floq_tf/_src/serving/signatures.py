@@ -24,7 +24,11 @@ def models(agent: Inference) -> dict[str, dict[str, Offer]]:
     def named(functions: list[Signature], observe: Callable) -> dict[str, Offer]:
         return {f.__name__: Offer(f, observe, f.__name__.startswith("batched")) for f in functions}
 
-    policy = named([*_policy(agent), *agent.policy.signatures()], agent.policy_observations)
+    policy = named(agent.policy.signatures(), agent.policy_observations)
+    if agent.policy.settings.is_cloned:
+        policy |= named(_cloned_policy(agent), lambda seen: seen)
+    else:
+        policy = named(_policy(agent), agent.policy_observations) | policy
     policy |= {f.__name__: Offer(f, lambda seen: seen, by_row=True) for f in _agent(agent)}
     if not (critic := agent.critic):
         return {"policy": policy}
@@ -66,6 +70,22 @@ def _policy(agent: Inference) -> list[Signature]:
     return [serving_default, one_step]
 
 
+def _cloned_policy(agent: Inference) -> list[Signature]:
+    """On its own such a policy only imitates, so its defaults include the run's best of N."""
+
+    def serving_default(observations: Any) -> Outputs:
+        noise = tf.random.normal([_rows(observations), *agent.noise_shape])
+        return {"actions": agent.choose(observations, noise)}
+
+    def with_noise(observations: Any, candidate_noise: tf.Tensor) -> Outputs:
+        noise = _flat_chunks(agent, candidate_noise)
+        if agent.critic is None:
+            return {"actions": agent.choose(observations, noise)}
+        return {"actions": agent.best(observations, noise)}
+
+    return [serving_default, with_noise]
+
+
 def _agent(agent: Inference) -> list[Signature]:
     """With the run's best of N."""
 
@@ -82,8 +102,7 @@ def _agent(agent: Inference) -> list[Signature]:
 
 def _best_of_n(agent: Inference, critic: CriticModule) -> list[Signature]:
     def best(observations: Any, noise: tf.Tensor, num_steps: tf.Tensor, counts: Any) -> Outputs:
-        noise = tf.reshape(noise, [tf.shape(noise)[0], tf.shape(noise)[1], agent.units.flat_size])
-        own, seen = observations
+        (own, seen), noise = observations, _flat_chunks(agent, noise)
         candidates = agent.policy.propose(agent.best_of_n.proposal, own, noise)
         actions, q = agent.best_of_n.choose(critic, seen, candidates, num_steps, counts)
         return {"actions": actions, "q": q}
@@ -102,6 +121,10 @@ def _best_of_n(agent: Inference, critic: CriticModule) -> list[Signature]:
         return best(observations, candidate_noise, num_steps, None)
 
     return [serving_default, batched, with_noise]
+
+
+def _flat_chunks(agent: Inference, noise: tf.Tensor) -> tf.Tensor:
+    return tf.reshape(noise, [tf.shape(noise)[0], tf.shape(noise)[1], agent.units.flat_size])
 
 
 def _rows(observations: Any) -> tf.Tensor:

@@ -17,12 +17,12 @@ GRACE_SECONDS = 60  # To save a checkpoint.
 _HELD_UNTIL_EXIT: Locks = []
 
 
-def main(folder: Path, share: Share) -> None:
+def main(folder: Path, share: Share, flags: list[str]) -> None:
     threading.Thread(target=_stop_with_worker, daemon=True).start()
     _HELD_UNTIL_EXIT.extend(share.take())
     # This waits for an earlier attempt that is still saving.
     _HELD_UNTIL_EXIT.append(locks.acquire(folder / run.LOCK, wait=True))
-    sys.argv[1:] = [f"--gin_file={folder / run.CONFIG}", f"--root_dir={folder}"]
+    sys.argv[1:] = [f"--gin_file={folder / run.CONFIG}", f"--root_dir={folder}", *flags]
     runpy.run_module("floq_tf.train", run_name="__main__")
 
 
@@ -35,4 +35,4 @@ def _stop_with_worker() -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), Share(**json.loads(sys.argv[2])))
+    main(Path(sys.argv[1]), Share(**json.loads(sys.argv[2])), sys.argv[3:])

@@ -29,6 +29,7 @@ class Driver:
         self._pending: dict[Run, distributed.Future] = {}
         self._stalls: collections.Counter[tuple[Run, int]] = collections.Counter()
         self._priorities: dict[Run, int] = {}
+        self._held: list[Run] = []  # Until their policy is cloned.
         self._running: list[Run] = []
         self._next_table = time.monotonic() + _SECONDS_TO_SETTLE
 
@@ -36,13 +37,14 @@ class Driver:
         self._priorities = {run: -place for place, run in enumerate(runs)}
         with StopRequests() as stop:
             try:
-                for run in runs:
-                    self._submit(run)
+                self._held = list(runs)
+                self._submit_ready()
                 while self._pending:
                     stop.check()
                     self._cluster.resize(len(self._pending))
                     for run in [run for run, future in self._pending.items() if future.done()]:
                         self._settle(run, self._pending.pop(run))
+                        self._submit_ready()
                     self._show_news()
                     time.sleep(1)
             except (OSError, distributed.client.ClosedClientError) as error:
@@ -50,12 +52,24 @@ class Driver:
             finally:
                 self._stop_runs()
 
+    def _submit_ready(self) -> None:
+        for run in list(self._held):
+            if (policy := run.policy_to_take()) in self._pending:
+                continue
+            self._held.remove(run)
+            if policy and policy.status()[0] != "done":
+                run.set_status("failed", f"Its policy was not trained: see {policy.name}.")
+            else:
+                self._submit(run)
+
     def _submit(self, run: Run) -> None:
         variables = {name: value for name, value in os.environ.items() if name.startswith("FLOQ_")}
         variables["FLOQ_OFFLINE"] = "1"  # The data is there already.
+        policy = run.policy_to_take()
         self._pending[run] = self._cluster.client.submit(
             worker.attempt,
             *(str(run.folder), os.getcwd(), variables, self._share),
+            *([f"--policy_from={policy.folder}"] if policy else []),
             key=f"floq_tf-{uuid.uuid4().hex}",
             priority=self._priorities[run],
         )

@@ -6,8 +6,10 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from floq_tf._src.base import changes
 from floq_tf._src.base.errors import InputError
-from floq_tf._src.runs import bindings, resume
+from floq_tf._src.envs.ogbench_ids import OGBenchId
+from floq_tf._src.runs import bindings, cloned_policy, resume, sweep_record
 from floq_tf._src.runs.config import Config, warn_if_unused
 from floq_tf._src.runs.folder import RunFolder
 from floq_tf._src.sweeps.grid import Grid, is_file
@@ -19,12 +21,15 @@ def plan(
 ) -> list[Run]:
     """Seed by seed, so that a sweep that is cut short still has whole comparisons."""
     runs: dict[str, Run] = {}
+    policies: dict[str, Run] = {}
     for grid in grids:
         for agent, task, config in _cells(grid, files, params):
             for seed in grid.seeds:
                 config.agent.seed = seed
                 name = f"{_folder_name(agent)}/{_folder_name(task)}/seed{seed}"
-                run = Run(root, name, agent, task, config.text())
+                if policy := config.agent.pretraining and _policy_run(config, root):
+                    policy = policies.setdefault(policy.name, policy)
+                run = Run(root, name, agent, task, config.text(), policy)
                 _check_same(runs.setdefault(name.casefold(), run), run)
     stated = [entry for grid in grids for entry in (*grid.grid, *grid.bindings())]
     warn_if_unused([*params, *stated], {name for run in runs.values() for name in run.bindings})
@@ -61,6 +66,22 @@ def _cells(
             " ".join([bindings.task_name(used), *of_task]),
             config,
         )
+
+
+def _policy_run(config: Config, root: Path) -> Run:
+    """It has the same name for all tasks and agents that share the data and the cloning."""
+    alone = cloned_policy.pretraining_config(config)
+    if ogbench_id := OGBenchId.parse(alone.task.env_name):
+        alone.task.env_name, alone.task.task_id = str(ogbench_id._replace(task=None)), None
+    decisive = [
+        (name, entry.text)
+        for name, entry in alone.entries().items()
+        if name.startswith(("Task.", "OGBench.")) or not changes.rule_of(entry)
+    ]
+    mark = hashlib.sha256(repr([decisive, alone.schedule.offline_steps]).encode()).hexdigest()[:6]
+    task = ogbench_id.dataset if ogbench_id else bindings.task_name(alone.bindings())
+    name = f"pretraining/{_folder_name(task)}/seed{alone.agent.seed}-{mark}"
+    return Run(root, name, sweep_record.PRETRAINING, task, alone.text())
 
 
 def _parse(files: Sequence[str], params: Sequence[str]) -> Config:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+from collections.abc import Sequence
 from pathlib import Path
 
 from floq_tf._src.base import files, locks
@@ -21,6 +22,7 @@ class Run:
     agent: str
     task: str
     config: str  # Every setting, so that workers need no gin file and later edits change no run.
+    policy: "Run | None" = None  # The run that clones its policy.
 
     @property
     def folder(self) -> Path:
@@ -65,11 +67,21 @@ class Run:
         stems = (path.stem for path in RunFolder(self.folder).checkpoints.glob("*.npz"))
         return max((int(stem) for stem in stems if stem.isdigit()), default=0)
 
+    def policy_to_take(self) -> "Run | None":
+        """Once it has a checkpoint, a run has its own copy."""
+        return None if self.saved_step() else self.policy
+
     def last_words(self) -> str:
         """The error message that ends the log, or else its last line."""
         attempt = _text(self.folder / LOG).rpartition("\n--- ")[2].strip()
         _, found, message = attempt.rpartition("\nError: ")
         return " ".join((message if found else attempt.rpartition("\n")[2]).split())
+
+
+def with_policies(runs: Sequence[Run]) -> list[Run]:
+    """Each run after the one that clones its policy, unless it has that policy already."""
+    pairs = ((run.policy_to_take(), run) for run in runs)
+    return list(dict.fromkeys(run for pair in pairs for run in pair if run))
 
 
 def owning(root: Path) -> contextlib.AbstractContextManager:

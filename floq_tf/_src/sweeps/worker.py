@@ -25,7 +25,9 @@ _DASK_TUNING = (
 )
 
 
-def attempt(folder: str, directory: str, variables: dict[str, str], share: Share) -> int:
+def attempt(
+    folder: str, directory: str, variables: dict[str, str], share: Share, *flags: str
+) -> int:
     """Trains from the working `directory` of the sweep, and returns the exit status."""
     host = socket.gethostname()
     for needed in (Path(folder, run.CONFIG), Path(directory)):
@@ -36,7 +38,7 @@ def attempt(folder: str, directory: str, variables: dict[str, str], share: Share
     with Path(folder, run.LOG).open("a") as log:
         print(f"\n--- {time.ctime()}, on {host}", file=log, flush=True)
         process = subprocess.Popen(
-            [sys.executable, "-m", module, folder, json.dumps(dataclasses.asdict(share))],
+            [sys.executable, "-m", module, folder, json.dumps(dataclasses.asdict(share)), *flags],
             stdin=subprocess.PIPE,
             stdout=log,
             stderr=log,

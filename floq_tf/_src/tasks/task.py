@@ -40,6 +40,15 @@ class Data:
     def parts(self) -> list[Dataset]:
         return [self.training, self.validation] if self.validation else [self.training]
 
+    def make_rewards_sparse(self) -> None:
+        if self.training.masks.all():
+            log.warning(
+                "The task never ends in the data, so with Task.sparse_rewards every reward is -1. "
+                "Mark the steps that reach the goal in `terminals` or `masks`."
+            )
+        for part in self.parts:
+            part.rewards = np.where(part.masks == 0, 0, -1).astype(np.float32)
+
 
 class Task(Settings):
     """What to learn, and from which data."""
@@ -52,6 +61,7 @@ class Task(Settings):
     columns: Annotated[dict[str, Names] | None, ALWAYS] = None
     drop_incomplete: Annotated[bool, ALWAYS] = False
     random_episodes: CountOrZero = 0  # Without a dataset: collect so many from random actions.
+    sparse_rewards: bool = False  # -1 for each step, and 0 for the one that ends the task.
     validation_fraction: Fraction = 0.05  # Of the episodes, if the data has no validation file.
     action_low: Bounds = None  # None: from the environment, or else from the data.
     action_high: Bounds = None

@@ -1,0 +1,52 @@
+"""IQL's in-sample backup (Kostrikov et al. 2022, arXiv 2110.06169), for any critic.
+
+V(s) fits an upper expectile of the target critic over the data's own actions, and the critic's TD
+target is r + discount * V(s'). Neither asks for the value of an action that the data lacks.
+"""
+
+import keras
+import tensorflow as tf
+
+from floq_tf._src.learning import update
+from floq_tf._src.learning.critic import CriticModule
+from floq_tf._src.learning.parts import Batch, Metrics, Module
+from floq_tf._src.networks.mlp import MLP
+
+
+def expectile_loss(v: tf.Tensor, q: tf.Tensor, expectile: float) -> tf.Tensor:
+    """mean(|expectile - 1[q < v]| (q - v)^2), for v and q [B]. At 0.5, v learns the mean of q."""
+    advantages = tf.stop_gradient(q) - v
+    return tf.reduce_mean(tf.where(advantages < 0, 1 - expectile, expectile) * advantages**2)
+
+
+class ValueModule(Module):
+    """V(s): one network, of the same shape as a member of the critic."""
+
+    def __init__(self, critic: CriticModule, expectile: float):
+        super().__init__(critic.settings, critic.problem)
+        settings, problem, self.expectile = self.settings, self.problem, expectile
+        self.network = MLP(
+            "value", problem.observation_size, settings.hidden, 1, seed=problem.seed,
+            layer_norm=True, residual_blocks=settings.residual_blocks,
+            output_range=problem.value_range() if settings.scaled_output else None,
+        )  # fmt: skip
+
+    def __call__(self, observations: tf.Tensor) -> tf.Tensor:
+        return self.network(observations)[:, 0]
+
+    def loss(self, batch: Batch, critic: CriticModule) -> tuple[tf.Tensor, Metrics]:
+        v = self(batch.observations)
+        loss = expectile_loss(v, _target_q(critic, batch), self.expectile)
+        return loss, {"value_loss": loss, "v": tf.reduce_mean(v)}
+
+
+def _target_q(critic: CriticModule, batch: Batch) -> tf.Tensor:
+    """The critic's best estimate [B], with its target networks in the place of the online ones."""
+    swaps = [
+        pair
+        for target, online in critic.targets()
+        for pair in zip(online.weights, target.weights, strict=True)
+    ]
+    with keras.StatelessScope(swaps):
+        values = critic.values(batch.observations, batch.actions, critic.num_steps or 1)
+    return update.aggregate(tf.reduce_mean(values, axis=-1), critic.settings.aggregation)
