@@ -32,7 +32,7 @@ def load_litert(path: str) -> Callable[..., np.ndarray]:
 def main(path: str, env_id: str) -> None:
     policy = load_onnx(path) if path.endswith(".onnx") else load_litert(path)
     about = json.loads(Path(path).with_name("floq.json").read_text())
-    fixed = np.float32(about["deterministic_noise"])  # Or draw standard Gaussian noise.
+    fixed = np.array(about["deterministic_noise"], np.float32)  # Or draw standard Gaussian noise.
     is_best_of_n = about.get("policy_is_best_of_n")
     noise = {"candidate_noise": fixed[None]} if is_best_of_n else {"noise": fixed[:1]}
     env = gymnasium.make(env_id)

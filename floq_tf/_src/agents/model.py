@@ -70,6 +70,7 @@ class Model:
             {name: w for own in self._trained.values() for name, w in own.items()},
             agent.learning_rate, agent.decay_steps, agent.muon_rate,
             weights.hidden_kernels([self.modules, self.value]), agent.muon_interval,
+            agent.muon_weight_decay,
         )  # fmt: skip
         self.inference = Inference(
             spec,

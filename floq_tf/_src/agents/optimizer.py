@@ -31,10 +31,11 @@ class Optimizer:
         muon_rate: float | None = None,
         hidden_kernels: Collection[str] = (),
         muon_interval: int = 1,
+        weight_decay: float = WEIGHT_DECAY,
     ):
         self._weights, self._decay_steps = weights, decay_steps
         self._learning_rate, self._muon_rate = learning_rate, muon_rate or 0.0
-        self.muon_interval = muon_interval
+        self.muon_interval, self._weight_decay = muon_interval, weight_decay
         self.updates = tf.Variable(0, dtype=tf.int64, trainable=False)
         self.state = {"adam/updates": self.updates}
         for name, weight in weights.items():
@@ -65,7 +66,7 @@ class Optimizer:
         orthogonal = _orthogonalize_together if self.muon_interval == 1 else self._whiten
         for name, step in orthogonal(directions):
             kernel = self._weights[name].value
-            step += WEIGHT_DECAY * kernel
+            step += self._weight_decay * kernel
             kernel.assign_sub(decay * self._muon_rate * step, read_value=False)
         self.updates.assign_add(1)
 

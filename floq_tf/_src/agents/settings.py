@@ -14,6 +14,7 @@ from floq_tf._src.base.settings import (
     CountOrZero,
     Finite,
     Fraction,
+    NonNegative,
     Positive,
     Rate,
     Settings,
@@ -46,6 +47,7 @@ class AgentSettings(Settings, abstract=True):
     learning_rate: Positive = 3e-4
     decay_steps: Annotated[Count | None, _UPWARDS] = None
     muon_rate: Positive | None = None  # Of the hidden kernels. None: Adam trains them too.
+    muon_weight_decay: NonNegative = 0.02  # An update takes muon_rate times this off a kernel.
     muon_interval: Count = 1  # Updates that share one orthogonalising matrix.
     max_gradient_norm: Positive | None = None  # Of the critic's, and of the policy's.
     target_rate: Rate = 0.005  # tau

@@ -6,7 +6,7 @@ import timeit
 import tensorflow as tf
 
 from floq_tf._src.agents.model import Model
-from floq_tf._src.agents.optimizer import orthogonalize
+from floq_tf._src.agents.optimizer import ITERATIONS
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.learning.parts import Batch
 
@@ -15,11 +15,23 @@ def per_update(model: Model, batch: Batch) -> int:
     """Floating-point operations in the matrix products of one update's gradients, and of Muon."""
 
     @tf.function(autograph=False)
-    def directions() -> list[tf.Tensor]:
-        gradients = model.gradients(batch, Noise(0, 0))[0].items()
-        return [orthogonalize(g) if model.optimizer.uses_muon(k) else g for k, g in gradients]
+    def gradients() -> list[tf.Tensor]:
+        return list(model.gradients(batch, Noise(0, 0))[0].values())
 
-    return count(directions.get_concrete_function().graph)
+    weights, optimizer = model.variables().items(), model.optimizer
+    muon = sum(
+        _muon(w.shape, optimizer.muon_interval) for k, w in weights if optimizer.uses_muon(k)
+    )
+    return count(gradients.get_concrete_function().graph) + muon
+
+
+def _muon(shape: tuple[int, ...], interval: int) -> int:
+    """For one kernel, as the mean over the updates that share a whitener."""
+    short, long = sorted(shape[-2:])
+    square, wide = (2 * math.prod(shape[:-2]) * short * short * side for side in (short, long))
+    if interval == 1:
+        return ITERATIONS * (2 * wide + square)
+    return wide + (wide + (4 * ITERATIONS - 3) * square) // interval
 
 
 def count(graph: tf.Graph) -> int:

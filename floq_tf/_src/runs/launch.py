@@ -49,7 +49,7 @@ def train(
     `load_data` and `new_env` stand in for the sources that `config.task` names. `policy_from` is
     a run whose cloned policy takes the place of pretraining.
     """
-    policy = policy_from and cloned_policy.take(policy_from, config.agent, folder)
+    policy = cloned_policy.take(policy_from, config.agent, folder) if policy_from else None
     task, schedule, text = config.task, config.schedule, config.text()
     if (env_name := task.simulator()) and not new_env:
         new_env = functools.partial(make_env, env_name)

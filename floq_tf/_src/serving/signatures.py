@@ -1,6 +1,6 @@
 """What the exported models offer, in the agent's units. export/README.md is their reference."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import tensorflow as tf
@@ -21,7 +21,7 @@ class Offer(NamedTuple):
 def models(agent: Inference) -> dict[str, dict[str, Offer]]:
     """The signatures of each model that this agent can offer."""
 
-    def named(functions: list[Signature], observe: Callable) -> dict[str, Offer]:
+    def named(functions: Sequence[Signature], observe: Callable) -> dict[str, Offer]:
         return {f.__name__: Offer(f, observe, f.__name__.startswith("batched")) for f in functions}
 
     policy = named(agent.policy.signatures(), agent.policy_observations)

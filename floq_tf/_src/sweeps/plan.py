@@ -27,8 +27,8 @@ def plan(
             for seed in grid.seeds:
                 config.agent.seed = seed
                 name = f"{_folder_name(agent)}/{_folder_name(task)}/seed{seed}"
-                if policy := config.agent.pretraining and _policy_run(config, root):
-                    policy = policies.setdefault(policy.name, policy)
+                policy = _policy_run(config, root) if config.agent.pretraining else None
+                policy = policy and policies.setdefault(policy.name, policy)
                 run = Run(root, name, agent, task, config.text(), policy)
                 _check_same(runs.setdefault(name.casefold(), run), run)
     stated = [entry for grid in grids for entry in (*grid.grid, *grid.bindings())]
