@@ -34,6 +34,11 @@ BEST = {
     "puzzle-4x4": {"FlowCritic.noise_coverage": "0.25"},
 }
 FQL = {"Agent.critic": "@MonolithicCritic()"}
+CHUNKED_BEST_OF_32 = {
+    "Agent.policy": "@ClonedFlowPolicy()",
+    "Agent.chunk_length": "5",
+    "BestOfN.num_candidates": "32",
+}
 CHANGES = {
     "agents/bc": {"Agent.critic": "None", "Agent.policy": "@GaussianPolicy()"},
     "agents/fql": FQL,
@@ -54,6 +59,15 @@ CHANGES = {
         "MonolithicCritic.members": "10",
         "MonolithicCritic.aggregation": "'pessimistic'",
     },
+    "agents/ifql": FQL
+    | CHUNKED_BEST_OF_32
+    | {
+        "Agent.backup": "'in_sample'",
+        "MonolithicCritic.members": "10",
+        "MonolithicCritic.aggregation": "'pessimistic'",
+        "BestOfN.aggregation": "'min'",
+    },
+    "agents/qc": FQL | CHUNKED_BEST_OF_32 | {"Agent.backup": "'best_of_n'"},
     "agents/floq": {},
     "ablations/interpolant-hl-gauss": {"FlowCritic.interpolant_embedding": "'hl_gauss'"},
     "ablations/t0-only": {"FlowCritic.num_steps": "1", "FlowCritic.train_at_zero_only": "True"},

@@ -82,3 +82,10 @@ def test_bfloat16_rounds_only_the_hidden_products(xla_cpu):
         for result, array in zip(results, expected, strict=True):
             assert result.dtype == tf.float32
             assert_close(result, array, tolerance)
+
+
+@pytest.mark.parametrize("shape", [(3, 5), (130, 136), (2, 128, 144), (2, 128, 129)])
+def test_the_cpus_transpose_is_a_transpose(shape):
+    x = np.random.default_rng(0).standard_normal(shape, np.float32)
+    with kernels.tuned(bfloat16=False, xla_cpu=True):
+        np.testing.assert_array_equal(tf.function(kernels.transpose, jit_compile=True)(x), x.mT)

@@ -8,6 +8,7 @@ import pytest
 import tensorflow as tf
 
 import floq_tf
+from floq_tf._src.runs import launch
 from floq_tf._src.runs.config import Config
 from floq_tf._src.runs.folder import RunFolder
 from tests import helpers
@@ -52,14 +53,16 @@ def test_each_part_has_its_own_training_and_the_policy_then_stays(first):
 def test_a_run_that_stopped_while_cloning_goes_on_to_the_same_result(first, tmp_path):
     shutil.copytree(first / "pretraining", tmp_path / "pretraining")
     (tmp_path / "pretraining/checkpoints/20.npz").unlink()
-    assert train(tmp_path) == 0
+    helpers.train(tmp_path, *QUICK, files=FILES)
     helpers.assert_same_checkpoint(first, tmp_path, 20)
 
 
 def test_a_taken_policy_makes_a_whole_run_that_outlives_its_source(first, tmp_path):
     source, root = shutil.copytree(first, tmp_path / "source"), tmp_path / "run"
     other_shape = "ClonedFlowPolicy.hidden=(5,)", "Pretraining.steps=7"
-    assert train(root, *other_shape, "Schedule.offline_steps=10", source=source) == 0
+    files = ["gin/quickstart.gin", *FILES, helpers.TINY]
+    config = Config.parse(files, [*QUICK, *other_shape, "Schedule.offline_steps=10"])
+    launch.train(config, RunFolder(root), export=False, policy_from=RunFolder(source))
     shutil.rmtree(source)
     assert train(root, *other_shape, source=source) == 0
     assert not (root / "pretraining").exists()

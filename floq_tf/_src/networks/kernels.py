@@ -23,6 +23,7 @@ _CUBIC = 0.044715 * _LINEAR
 # A fit of log(erfc(x) / t) + x^2 in t = 1 / (1 + x / 2), so that the tails keep their precision.
 _T = np.polynomial.chebyshev.chebpts1(64) * 0.475 + 0.525
 _ERFC = np.polyfit(_T, np.log(scipy.special.erfcx(2 / _T - 2) / _T), 10).tolist()
+_STRIP = 8  # Columns.
 
 _BFLOAT16 = contextvars.ContextVar("bfloat16", default=False)
 _XLA_CPU = contextvars.ContextVar("xla_cpu", default=False)
@@ -88,9 +89,19 @@ def multiply(left: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
 
 def transpose(x: tf.Tensor) -> tf.Tensor:
     """Of the last two axes. Folded into a product, it would cost that product its fast kernel."""
-    x = tf.linalg.matrix_transpose(x)
     if not _XLA_CPU.get():
-        return x
+        return tf.linalg.matrix_transpose(x)
+    *stack, rows, columns = x.shape
+    if columns % _STRIP == 0 and min(rows, columns) >= 128:
+        # A wide matrix's column lies in few cache sets. In narrow strips it is twice as fast.
+        x = _laid_out(
+            tf.transpose(tf.reshape(x, [-1, rows, columns // _STRIP, _STRIP]), [0, 2, 1, 3])
+        )
+    return tf.reshape(_laid_out(tf.linalg.matrix_transpose(x)), [*stack, columns, rows])
+
+
+def _laid_out(x: tf.Tensor) -> tf.Tensor:
+    """Makes XLA write x to memory in the order of its axes."""
     return tf.reshape(barrier(tf.reshape(x, [-1])), x.shape)
 
 
