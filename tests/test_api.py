@@ -10,7 +10,8 @@ import tensorflow as tf
 import floq_tf
 from floq_tf._src.envs.evaluation import Evaluator, summarize
 from floq_tf._src.envs.make import make_env
-from floq_tf._src.runs import estimates
+from floq_tf._src.runs import estimates, launch
+from floq_tf._src.runs.config import Config
 from floq_tf._src.runs.folder import RunFolder
 from floq_tf._src.serving.exported_policy import load_policy
 from floq_tf._src.tasks.task import random_dataset
@@ -20,7 +21,8 @@ PLANT = "tests.toy_envs:Plant-v0"
 
 
 def test_the_public_surface():
-    promised = """Agent BestOfN DSRLPolicy Dataset FlowCritic FlowPolicy GaussianPolicy
+    promised = """Agent BestOfN ClonedFlowPolicy Pretraining
+        DSRLPolicy Dataset FlowCritic FlowPolicy GaussianPolicy
         ImpalaEncoder InputError MonolithicCritic PatchEncoder QuantileCritic ReBRACPolicy Replay
         ReplayBuffer RunError SORLPolicy estimate export_models fit load save"""
     assert floq_tf.__all__ == promised.split()
@@ -212,6 +214,24 @@ def test_the_export_and_the_estimates_of_the_second_release_still_open():
     )
     ranking = estimates.read(RunFolder(root), agent.model.settings)
     assert [(one.step, round(one.value)) for one in ranking] == [(20, -640), (10, -643), (15, -647)]
+
+
+@pytest.mark.slow
+def test_a_run_of_format_version_3_still_opens_and_resumes(tmp_path):
+    root = shutil.copytree(helpers.ROOT / "tests/fixtures/run_v3", tmp_path / "run")
+    known, agent = json.loads((root / "expected.json").read_text()), floq_tf.load(root)
+    helpers.assert_close(agent.q(known["observations"], known["chosen"]), known["q"], 1e-5)
+    helpers.assert_close(agent.act(known["observations"], seed=0), known["chosen"], 1e-5)
+    actor, _ = load_policy(root / "export/policy")
+    noise = np.random.default_rng(0).standard_normal(actor.noise_shape, np.float32)
+    first = actor.decide(np.float32(known["observations"][0]), noise)
+    helpers.assert_close(first, known["chosen"][0], 1e-5)
+
+    rows, config = helpers.rows(root), Config.of_run(RunFolder(root))
+    config.schedule.offline_steps = 30
+    launch.train(config, RunFolder(root), export=False)
+    assert helpers.rows(root)[:-1] == rows
+    assert config.agent.step == 30
 
 
 @pytest.mark.slow

@@ -62,6 +62,10 @@ def surface():
     for command in COMMANDS.split():
         options = importlib.import_module(f"floq_tf.{command}")._OPTIONS
         lines += [f"flag {command} --{name} = {options[name].default!r}" for name in options]
+    pretrained = Config.parse(
+        [], ["Agent.policy=@ClonedFlowPolicy()", "Agent.pretraining=@Pretraining()"]
+    )
+    lines += [f"binding {k} = {v}" for k, v in pretrained.bindings().items() if "Pretraining." in k]
     for part, kinds in PARTS.items():
         for kind in kinds.split():
             config = Config.parse([], [f"Agent.{part}=@{kind}()"])
@@ -85,7 +89,7 @@ def test_names_arguments_flags_bindings_and_files(path):
     assert not set(path.read_text().splitlines()) - set(surface())
 
 
-@pytest.mark.parametrize("fixture", ["run_v1", "run_v2"])
+@pytest.mark.parametrize("fixture", ["run_v1", "run_v2", "run_v3"])
 def test_signatures_and_their_descriptions(fixture, tmp_path):
     root = shutil.copytree(ROOT / "tests/fixtures" / fixture, tmp_path / "run")
     exported = floq_tf.export_models(floq_tf.load(root), tmp_path / "new")

@@ -66,6 +66,7 @@ def test_the_papers_protocol_gets_no_flag_and_stands_beside_the_paper(tmp_path, 
     [
         ([], {"origin": "regenerated"}, "regenerated data", "not the official file"),
         ([], {"episodes": 250}, "reduced data", "250 of the official 1,000 episodes"),
+        ([], {"files": ("gin/scene.gin", "gin/agents/qc.gin")}, "non-paper settings", "ClonedFlow"),
         (["FlowCritic.num_steps=4"], {}, "non-paper settings", "| FlowCritic.num_steps = 4 |"),
         (["Schedule.offline_steps=9"], {}, "non-paper settings", "Schedule.offline_steps = 9"),
         (["Schedule.eval_episodes=5"], {}, "non-paper settings", "Schedule.eval_episodes = 5"),

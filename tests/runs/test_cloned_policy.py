@@ -136,3 +136,11 @@ def test_an_export_scores_as_its_run(first, tmp_path):
 def test_tensorboard_has_values_along_episodes_and_errors_side_by_side(first):
     tags = {tag for tag, _ in helpers.tensorboard_entries(first)}
     assert {"calibration/along_episodes", "custom_scalars__config__", "critic/v"} <= tags
+
+
+def test_a_policys_encoders_are_cloned_and_kept_with_it(tmp_path):
+    helpers.train(tmp_path, *QUICK, "Task.env_name=tests.toy_envs:Cameras-v0", files=FILES)
+    own, cloned = (helpers.checkpoint(root, 20) for root in (tmp_path, tmp_path / "pretraining"))
+    encoders = [name for name in cloned if name.startswith("encoder/")]
+    assert encoders
+    np.testing.assert_equal([own[name] for name in encoders], [cloned[name] for name in encoders])

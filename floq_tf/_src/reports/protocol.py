@@ -2,6 +2,7 @@
 
 import functools
 
+from floq_tf._src.reports import published
 from floq_tf._src.runs import gin_files
 from floq_tf._src.runs.bindings import Bindings, affects_score, family
 from floq_tf._src.tasks.paper_tasks import PaperTask
@@ -13,7 +14,7 @@ def departures(bindings: Bindings, task: PaperTask) -> list[str]:
     folders = ["finetune"] if fine_tuned else [".", "best"]
     files = [gin_files.BUNDLED / folder / f"{task.environment}.gin" for folder in folders]
     agent = gin_files.BUNDLED / "agents" / f"{family(bindings)}.gin"
-    if not agent.is_file():
+    if family(bindings) not in published.COLUMNS:
         return [f"{name} = {bindings.get(name)}" for name in ("Agent.critic", "Agent.policy")]
     setups = [_setup(str(file), str(agent)) for file in files if file.is_file()]
     return min((_differences(bindings, setup) for setup in setups), key=len)
