@@ -21,10 +21,10 @@ PLANT = "tests.toy_envs:Plant-v0"
 
 
 def test_the_public_surface():
-    promised = """Agent BestOfN ClonedFlowPolicy Pretraining
-        DSRLPolicy Dataset FlowCritic FlowPolicy GaussianPolicy
-        ImpalaEncoder InputError MonolithicCritic PatchEncoder QuantileCritic ReBRACPolicy Replay
-        ReplayBuffer RunError SORLPolicy estimate export_models fit load save"""
+    promised = """Agent BestOfN ClonedFlowPolicy DSRLPolicy Dataset FlowCritic FlowPolicy
+        GaussianPolicy ImpalaEncoder InputError MonolithicCritic PatchEncoder Pretraining
+        QuantileCritic ReBRACPolicy Replay ReplayBuffer RunError SORLPolicy estimate export_models
+        fit load save"""
     assert floq_tf.__all__ == promised.split()
     script = """
 import sys, floq_tf
