@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from floq_tf._src.reports import tables
+from floq_tf._src.runs.sweep_record import PRETRAINING
 from floq_tf._src.sweeps import grid, plan
 from tests.helpers import ROOT
 
@@ -34,8 +35,22 @@ def assert_published(rows):
 def test_published_scores(name, tmp_path):
     rows = read(f"{name}/runs.csv")
     planned = plan.plan(grid.read_sweep_file(f"gin/sweeps/{name}.toml"), [], [], tmp_path)
-    assert sorted(row["folder"] for row in rows) == sorted(run.name for run in planned)
-    assert_published(rows)
+    scored = (run.name for run in planned if run.agent != PRETRAINING)
+    assert sorted(row["folder"] for row in rows) == sorted(scored)
+    assert_published(row for row in rows if row["status"] != "unfinished")
+
+
+def test_long_horizon_means():
+    scores = collections.defaultdict(lambda: collections.defaultdict(list))
+    for row in read("long-horizon-scene/runs.csv"):
+        if row["status"] == "finished":
+            scores[row["agent"]][row["seed"]].append(float(row["score"]))
+    means = (
+        np.array([np.mean(tasks) for tasks in by_seed.values() if len(tasks) == 5])
+        for by_seed in scores.values()
+    )
+    cells = " | ".join(f"**{tables._cell(by_seed, 'success')}**" for by_seed in means)
+    assert any(line.startswith(f"| **scene** | {cells} |") for line in LINES)
 
 
 def test_d3rlpy_is_scored_by_its_last_evaluation():
