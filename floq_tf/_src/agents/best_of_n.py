@@ -36,7 +36,7 @@ class BestOfN(Settings):
         num_steps: Steps,
         counts: tf.Tensor | None = None,
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """The best of `candidates` [B, N, A] and its Q. Row i has only its first `counts[i]`."""
+        """The best of `candidates` [B, N, A] and its mean Q. Row i has its first `counts[i]`."""
         size, count = tf.shape(candidates)[0], tf.shape(candidates)[1]
         observations = repeat_rows(observations, count)
         actions = tf.reshape(candidates, [-1, candidates.shape[-1]])
@@ -45,8 +45,11 @@ class BestOfN(Settings):
         else:  # `values` starts all candidates from the same z, so noise cannot decide.
             steps = num_steps if isinstance(num_steps, int) else repeat_rows(num_steps, count)
             members = tf.reduce_mean(critic.values(observations, actions, steps), axis=2)
-        q = tf.reshape(update.aggregate(members, self.aggregation), [size, count])
+        q, scores = (
+            tf.reshape(update.aggregate(members, how), [size, count])
+            for how in ("mean", self.aggregation)
+        )
         if counts is not None:
-            q = tf.where(tf.range(count) < counts[:, None], q, tf.float32.min)
-        best = tf.argmax(q, axis=1)
+            scores = tf.where(tf.range(count) < counts[:, None], scores, tf.float32.min)
+        best = tf.argmax(scores, axis=1)
         return tf.gather(candidates, best, batch_dims=1), tf.gather(q, best, batch_dims=1)
