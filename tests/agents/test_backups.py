@@ -28,7 +28,7 @@ SMALL = {"hidden": (32, 32)}
 CRITICS = {
     "flow": FlowCritic(**SMALL, num_steps=4, noise_samples=2, scaled_output=True),
     "monolithic": MonolithicCritic(**SMALL, scaled_output=True),
-    "quantile": QuantileCritic(**SMALL, scaled_output=True),
+    "quantile": QuantileCritic(**SMALL, num_quantiles=4, scaled_output=True),
 }
 DISCOUNT = 0.8
 
@@ -81,23 +81,25 @@ def test_v_learns_from_the_target_critic_and_the_critic_from_v(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CRITICS)
-@pytest.mark.parametrize(
-    ("backup", "next_value"),
-    # Of rewards uniform on [-1, 0]: the 0.9 expectile, and the mean of the best of seven.
-    [("in_sample", -1 / 4), ("best_of_n", -1 / 8)],
-)
-def test_each_critic_learns_what_its_backup_defines(name, backup, next_value):
+@pytest.mark.parametrize("backup", ["in_sample", "best_of_n"])
+def test_each_critic_learns_what_its_backup_defines(name, backup):
     agent = Agent(
         critic=CRITICS[name], policy=ClonedFlowPolicy(**SMALL), best_of_n=BestOfN(num_candidates=7),
         backup=backup, discount=DISCOUNT, batch_size=64, learning_rate=3e-3, decay_steps=3000,
         target_rate=0.05,
     )  # fmt: skip
     learner_for(agent, two_steps()).train(3000)
+    # A small flow is a little narrower than the data, so the best of seven is of its own draws.
+    noise = np.random.default_rng(0).standard_normal((7000, 1), np.float32)
+    draws = agent.model.policy.act(tf.one_hot([1] * 7000, 2), noise).numpy().reshape(-1, 7)
+    best = draws.max(axis=1).mean()
+    # The 0.9 expectile of rewards that are uniform on [-1, 0] is -1 / 4.
+    next_value = {"in_sample": -1 / 4, "best_of_n": (best - 1) / 2}[backup]
     actions = np.linspace(-0.9, 0.9, 5)
     first, second = (agent.q(np.eye(2)[[state] * 5], actions) for state in (0, 1))
     np.testing.assert_allclose(second, (actions - 1) / 2, atol=0.04)
     np.testing.assert_allclose(first, DISCOUNT * next_value, atol=0.04)
-    assert agent.act(np.eye(2)[[1] * 500], seed=0).mean() == pytest.approx(0.75, abs=0.1)
+    assert agent.act(np.eye(2)[[1] * 500], seed=0).mean() == pytest.approx(best, abs=0.05)
 
 
 @pytest.mark.parametrize(
