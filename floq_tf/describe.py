@@ -45,7 +45,7 @@ def _main() -> None:
     spec = inspection.inspect([data], None, None, task.action_low, task.action_high)
     print(log_summary.text(data, spec))
     if plot:
-        files.write_bytes(plot, log_summary.picture(data, spec))
+        files.write_bytes(plot, log_summary.plot(data, spec))
         print(f"\nReturns, lengths and actions are drawn in {plot}")
 
     preset, bindings = suggestion.settings(data, on_gpu=bool(hardware.gpus()))

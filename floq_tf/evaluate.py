@@ -60,13 +60,13 @@ def _main() -> None:
 
 
 def _estimate(json_file: Path | None, plot_file: Path | None) -> None:
-    from floq_tf._src.estimates import display
-    from floq_tf._src.runs import offline
+    from floq_tf._src.ope import display
+    from floq_tf._src.runs import ope
     from floq_tf._src.runs.folder import RunFolder
 
     folder, step = RunFolder(str(_ROOT_DIR.value)), _STEP.value
     acting = _best_of_n() | {f.name: f.value[0] for f in (_CANDIDATES, _NUM_STEPS) if f.value}
-    found = offline.estimate_run(folder, step, _DATASET.value, acting, _UPDATES.value, _SEED.value)
+    found = ope.estimate_run(folder, step, _DATASET.value, acting, _UPDATES.value, _SEED.value)
     print(display.text(found))
     if json_file:
         files.write_json(json_file, list(map(dataclasses.asdict, found)))
@@ -113,7 +113,7 @@ def _play(json_file: Path | None, plot_file: Path | None, video_file: Path | Non
     if plot_file:
         files.write_bytes(plot_file, scoring.plot_against_latency(results))
     if video_file:
-        files.write_bytes(video_file, video.film(env_name, played[:1], video_file.suffix.lower()))
+        files.write_bytes(video_file, video.record(env_name, played[:1], video_file.suffix.lower()))
 
 
 def _check_flags() -> None:

@@ -8,11 +8,11 @@ import pytest
 
 from floq_tf import Agent, FlowCritic, InputError, MonolithicCritic
 from floq_tf._src.agents.model import Model
+from floq_tf._src.base.gin_files import BUNDLED
 from floq_tf._src.base.settings import CLASSES
 from floq_tf._src.envs.make import quietly
 from floq_tf._src.envs.ogbench_ids import OGBenchId
 from floq_tf._src.runs.config import Config
-from floq_tf._src.runs.gin_files import BUNDLED
 from floq_tf.extend import MLP
 from tests.helpers import ROOT, unit_spec
 

@@ -27,7 +27,7 @@ def test_a_wheel_finds_its_gin_files_outside_the_checkout(tmp_path):
 
     script = """
 from floq_tf._src.runs import config
-from floq_tf._src.runs import gin_files
+from floq_tf._src.base import gin_files
 parsed = config.Config.parse(["gin/finetune/scene.gin", "gin/presets/cpu.gin"])
 print(gin_files.BUNDLED, parsed.task.env_name)
 """

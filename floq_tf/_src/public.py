@@ -12,7 +12,7 @@ from floq_tf._src.data.replay import Replay as Replay
 from floq_tf._src.data.replay_buffer import ReplayBuffer as ReplayBuffer
 from floq_tf._src.encoders.impala import ImpalaEncoder as ImpalaEncoder
 from floq_tf._src.encoders.patch import PatchEncoder as PatchEncoder
-from floq_tf._src.estimates.estimator import estimate as estimate
+from floq_tf._src.ope.estimator import estimate as estimate
 from floq_tf._src.policies.cloned_flow import ClonedFlowPolicy as ClonedFlowPolicy
 from floq_tf._src.policies.dsrl import DSRLPolicy as DSRLPolicy
 from floq_tf._src.policies.flow import FlowPolicy as FlowPolicy

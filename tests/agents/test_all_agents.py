@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 
 import floq_tf
-from floq_tf._src.runs.gin_files import BUNDLED
+from floq_tf._src.base.gin_files import BUNDLED
 from floq_tf._src.serving.exported_policy import load_policy
 from tests import helpers
 
@@ -55,7 +55,7 @@ def test_trains_resumes_exactly_and_exports(name, tmp_path):
     is_chunked = is_cloned or "gin/presets/chunked.gin" in files
     assert about["action_shape"] == ([5, 2] if is_chunked else [2])
     noise = random.normal(size=actor.noise_shape).astype(np.float32)
-    normalized = agent.model.units.observations(tf.constant(observations[:1]))
+    normalized = agent.model.normalizer.observations(tf.constant(observations[:1]))
     expected = agent.model.policy.act(normalized, noise).numpy().reshape(-1, 2)
     if is_cloned:  # Its exported policy is the whole agent.
         expected = agent.model.inference.actor().decide(observations[0], noise)

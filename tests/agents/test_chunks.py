@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 import tensorflow as tf
+from floq_tf._src.agents.chunks import make_batch
 
 from floq_tf import Dataset
-from floq_tf._src.agents.chunks import make_batch
-from floq_tf._src.agents.units import Units
+from floq_tf._src.agents.normalizer import Normalizer
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.spec import Spec, Transition
 from floq_tf._src.base.trajectories import Trajectories
-from floq_tf._src.data.replay import Experience, Replay
+from floq_tf._src.data.replay import MixedReplay, Replay
 from floq_tf._src.data.storage import StoredDataset
 from floq_tf._src.tasks.inspection import inspect
 from tests.helpers import unit_spec
@@ -32,14 +32,14 @@ def episodes():
 def test_targets_match_plain_python_at_every_offset(length, horizon):
     data = episodes()
     size = len(data.ends)
-    source = Experience(StoredDataset(Trajectories.of(data)), Replay())
+    source = MixedReplay(StoredDataset(Trajectories.of(data)), Replay())
     source._draw = lambda *_: tf.range(size, dtype=tf.int64)[:, None]
-    window, valid, places, _ = source.sample(Noise(0, 0), size, length, horizon)
+    window, valid, observation_ids, _ = source.sample(Noise(0, 0), size, length, horizon)
     batch = make_batch(
         window,
         valid,
-        source.observe(places),
-        Units(unit_spec(1, 2), length, False),
+        source.observe(observation_ids),
+        Normalizer(unit_spec(1, 2), length, False),
         DISCOUNT,
         Noise(0, 0),
     )
@@ -75,12 +75,14 @@ def test_targets_match_plain_python_at_every_offset(length, horizon):
 
 def test_units_map_uneven_bounds_both_ways():
     spec = Spec([1000.0], [10.0], [0, -2, 5], [100, 2, 5], -1, 0)
-    units = Units(spec, 1, normalize_observations=True)
-    np.testing.assert_allclose(units.observations(tf.constant([[1020.0]])), [[2.0]])
+    normalizer = Normalizer(spec, 1, normalize_observations=True)
+    np.testing.assert_allclose(normalizer.observations(tf.constant([[1020.0]])), [[2.0]])
     np.testing.assert_allclose(
-        units.actions(tf.constant([[25.0, 3.0, 5.0]])), [[-0.5, 1 - 1e-5, 0]]
+        normalizer.actions(tf.constant([[25.0, 3.0, 5.0]])), [[-0.5, 1 - 1e-5, 0]]
     )
-    np.testing.assert_allclose(units.env_actions(tf.constant([[-0.5, 1.0, 0.7]])), [[25, 2, 5]])
+    np.testing.assert_allclose(
+        normalizer.env_actions(tf.constant([[-0.5, 1.0, 0.7]])), [[25, 2, 5]]
+    )
 
 
 def test_a_nearly_constant_column_stays_small_when_it_starts_to_vary():
@@ -88,10 +90,10 @@ def test_a_nearly_constant_column_stays_small_when_it_starts_to_vary():
     jitter = [0, 1, 1000] + [1e-7, 1e-5, 1e-2] * random.normal(size=(500, 3))
     observations = np.hstack([jitter, random.normal(size=(500, 4))])
     data = Dataset(obs=observations, actions=jitter[:, 0], rewards=np.ones(500), dones=np.ones(500))
-    units = Units(inspect([data], None, None, -1, 1), 1, normalize_observations=True)
+    normalizer = Normalizer(inspect([data], None, None, -1, 1), 1, normalize_observations=True)
 
     def moved_by(distance):
-        return units.observations(np.float32(observations.mean(axis=0) + distance)).numpy()
+        return normalizer.observations(np.float32(observations.mean(axis=0) + distance)).numpy()
 
     assert np.abs(moved_by(1e-3)).max() < 1.1
     assert moved_by(1.0)[3:] == pytest.approx(1 / observations[:, 3:].std(axis=0), rel=1e-4)
@@ -103,5 +105,5 @@ def test_columns_in_tiny_units_are_still_normalised():
     observations = 1e-6 * np.random.default_rng(0).normal(size=(500, 3))
     ones = np.ones(500)
     data = Dataset(obs=observations, actions=0 * ones, rewards=ones, dones=ones)
-    units = Units(inspect([data], None, None, -1, 1), 1, normalize_observations=True)
-    assert np.std(units.observations(data.observations), axis=0) == pytest.approx(1, rel=1e-3)
+    normalizer = Normalizer(inspect([data], None, None, -1, 1), 1, normalize_observations=True)
+    assert np.std(normalizer.observations(data.observations), axis=0) == pytest.approx(1, rel=1e-3)

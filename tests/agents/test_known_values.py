@@ -97,7 +97,7 @@ def test_q_of_the_small_mdp(critic, settings):
     actions = np.float32([[action] * agent.chunk_length for _, action in pairs])
     expected = [true_q(*pair, agent.chunk_length) for pair in pairs]
 
-    full = agent.q(observations, actions.reshape(-1, *agent.model.units.action_shape))
+    full = agent.q(observations, actions.reshape(-1, *agent.model.normalizer.action_shape))
     distilled = (
         agent.model.critic.q(tf.constant(observations), tf.constant(actions)).numpy().mean(axis=0)
     )

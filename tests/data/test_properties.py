@@ -8,7 +8,7 @@ from floq_tf import Dataset, Replay
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.spec import Transition
 from floq_tf._src.base.trajectories import Trajectories
-from floq_tf._src.data.replay import Experience
+from floq_tf._src.data.replay import MixedReplay
 from floq_tf._src.data.storage import StoredDataset
 
 
@@ -63,7 +63,7 @@ def test_a_window_is_a_run_of_one_episode_that_the_ring_still_holds(seed):
     cut = np.flatnonzero(true.ends)[1] + 1
     size = random.integers(cut + 1, len(true.ends) + 1)
     offline = StoredDataset(Trajectories.of(Transition(*(x[:cut] for x in true))))
-    source = Experience(offline, Replay(capacity=capacity), online_steps=100)
+    source = MixedReplay(offline, Replay(capacity=capacity), online_steps=100)
     for row in range(cut, size):
         source.add(Transition(*(x[row] for x in true)))
 

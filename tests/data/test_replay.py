@@ -5,7 +5,7 @@ from floq_tf import Replay
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.spec import Transition
 from floq_tf._src.base.trajectories import Trajectories
-from floq_tf._src.data.replay import Experience
+from floq_tf._src.data.replay import MixedReplay
 from floq_tf._src.data.storage import StoredDataset
 
 
@@ -15,9 +15,9 @@ def transitions(ids, masks=1.0, ends=0.0):
     return Transition(*map(np.float32, fields))
 
 
-def experience(online, offline=None, **replay):
+def mixed_replay(online, offline=None, **replay):
     offline = offline or transitions(range(6))
-    result = Experience(StoredDataset(Trajectories.of(offline)), Replay(**replay), 100)
+    result = MixedReplay(StoredDataset(Trajectories.of(offline)), Replay(**replay), 100)
     for transition in zip(*transitions(100 + np.arange(online)), strict=True):
         result.add(Transition(*transition))
     return result
@@ -41,18 +41,18 @@ def drawn(source, length=1):
     ],
 )
 def test_sampling_is_uniform_over_what_is_kept(online, replay, expected):
-    values, counts = np.unique(drawn(experience(online, **replay))[0][:, 0], return_counts=True)
+    values, counts = np.unique(drawn(mixed_replay(online, **replay))[0][:, 0], return_counts=True)
     assert values.tolist() == list(expected)
     np.testing.assert_allclose(counts, counts.mean(), rtol=0.12)
 
 
 def test_balanced_batches_are_half_and_half():
-    ids = drawn(experience(2, balanced=True))[0][:, 0]
+    ids = drawn(mixed_replay(2, balanced=True))[0][:, 0]
     assert (set(ids[:4000]), set(ids[4000:])) == (set(range(6)), {100, 101})
 
 
 def test_windows_stop_at_the_datasets_end_and_at_the_write_pointer():
-    windows, valid = drawn(experience(5, capacity=3))
+    windows, valid = drawn(mixed_replay(5, capacity=3))
     assert set(map(tuple, windows[valid[:, 1]])) == {
         *((i, i + 1) for i in range(5)),
         (102, 103),
@@ -64,13 +64,13 @@ def test_windows_stop_at_the_datasets_end_and_at_the_write_pointer():
 def test_chunks_avoid_time_limits_but_not_the_ends_of_tasks():
     index = np.arange(20)
     data = transitions(index, masks=index != 9, ends=index % 10 == 9)
-    assert set(drawn(experience(0, data), length=3)[0][:, 0]) == set(range(18))
+    assert set(drawn(mixed_replay(0, data), length=3)[0][:, 0]) == set(range(18))
 
 
 @pytest.mark.parametrize("online", range(1, 8))
 def test_a_dataset_larger_than_the_ring_ages_out_row_by_row(online):
-    source = experience(online, capacity=2, overwrite_offline=True)
-    resumed = experience(0, capacity=2, overwrite_offline=True)
+    source = mixed_replay(online, capacity=2, overwrite_offline=True)
+    resumed = mixed_replay(0, capacity=2, overwrite_offline=True)
     resumed.restore(source.newest(2), forgotten=max(online - 2, 0))
     for each in (source, resumed):
         assert {row for row in drawn(each)[0][:, 0] if row < 100} == set(range(online, 6))

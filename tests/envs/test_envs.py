@@ -9,7 +9,7 @@ import pytest
 from floq_tf import RunError
 from floq_tf._src.base.spec import Transition
 from floq_tf._src.base.trajectories import Trajectories
-from floq_tf._src.data.replay import Experience, Replay
+from floq_tf._src.data.replay import MixedReplay, Replay
 from floq_tf._src.data.storage import StoredDataset
 from floq_tf._src.envs import video
 from floq_tf._src.envs.episodes import Actor, play
@@ -67,15 +67,15 @@ def collect(env, actor, steps):
     offline = StoredDataset(
         Trajectories.of(Transition(*(np.zeros((1, *x), np.float32) for x in widths)))
     )
-    experience = Experience(offline, Replay(), steps)
-    return Collector(env, actor, experience, seed=0), experience
+    mixed_replay = MixedReplay(offline, Replay(), steps)
+    return Collector(env, actor, mixed_replay, seed=0), mixed_replay
 
 
 def test_online_masks_tell_the_tasks_end_from_a_time_limit():
-    collector, experience = collect(make_env("tests.toy_envs:Point-v0"), noisy_actor(2), 300)
+    collector, mixed_replay = collect(make_env("tests.toy_envs:Point-v0"), noisy_actor(2), 300)
     for step in range(1, 301):
         collector.step(step)
-    data = experience.newest(10_000)
+    data = mixed_replay.newest(10_000)
     arrived = np.linalg.norm(data.next_observations, axis=1) < 0.35
     np.testing.assert_array_equal(data.masks, ~arrived)
     last = np.flatnonzero(data.ends)
@@ -111,7 +111,7 @@ def test_online_rewards_and_masks_agree_with_the_datasets(name, ogbench_dir):
     ]
     assert set(dataset.masks[chosen]) == {0, 1}
 
-    collector, experience = collect(env, noisy_actor(env.action_size), len(chosen))
+    collector, mixed_replay = collect(env, noisy_actor(env.action_size), len(chosen))
     for index in chosen:
         collector._begin(0)
         collector._reset()
@@ -129,7 +129,7 @@ def test_online_rewards_and_masks_agree_with_the_datasets(name, ogbench_dir):
             simulator.pre_step()
             simulator.post_step()
         collector.step(1)
-    online = experience.newest(10_000)
+    online = mixed_replay.newest(10_000)
     np.testing.assert_array_equal(online.rewards, dataset.rewards[chosen])
     np.testing.assert_array_equal(online.masks, dataset.masks[chosen])
 
@@ -138,12 +138,12 @@ def test_mujoco_is_filmed_without_a_display(monkeypatch):
     monkeypatch.delenv("DISPLAY", raising=False)
     episode = play(make_env(MAZE), noisy_actor(2), 0)
     try:
-        film = video.film(MAZE, [episode._replace(actions=episode.actions[:6])], ".mp4")
+        record = video.record(MAZE, [episode._replace(actions=episode.actions[:6])], ".mp4")
     except RunError as error:
         if os.environ.get("CI"):
             raise
         pytest.skip(str(error))
-    frames = imageio.mimread(film, "mp4")
+    frames = imageio.mimread(record, "mp4")
     assert len(frames) == 6
     assert frames[0].std() > 10
 
@@ -152,4 +152,4 @@ def test_a_missing_renderer_says_what_to_install(monkeypatch):
     monkeypatch.setattr(video, "RENDERERS", ("disable",))
     episode = play(make_env(MAZE), noisy_actor(2), 0)
     with pytest.raises(RunError, match=r"No renderer works.*apt-get install libegl1"):
-        video.film(MAZE, [episode], ".gif")
+        video.record(MAZE, [episode], ".gif")

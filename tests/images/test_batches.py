@@ -7,15 +7,15 @@ import tensorflow as tf
 
 import floq_tf
 from floq_tf import Agent, Dataset, InputError, Replay, extend
-from floq_tf._src.agents import eyes
+from floq_tf._src.agents import encoders
 from floq_tf._src.agents.model import Model
 from floq_tf._src.base import hardware
+from floq_tf._src.base.images import Seen
 from floq_tf._src.base.noise import Noise
-from floq_tf._src.base.pictures import Seen
 from floq_tf._src.base.spec import Spec, Transition
 from floq_tf._src.benchmarks import flops
 from floq_tf._src.data import placement
-from floq_tf._src.data.replay import Experience
+from floq_tf._src.data.replay import MixedReplay
 from floq_tf._src.data.storage import StoredDataset
 
 SPEC = Spec([0], [1], [-1, -1], [1, 1], -1, 0, [("x", 1)], camera_layout=[("eye", [8, 8, 1])])
@@ -31,13 +31,15 @@ def numbered():
 @pytest.mark.parametrize("td_steps", [1, 3])
 @pytest.mark.parametrize("online", [0, 10])
 def test_no_stack_crosses_an_episodes_start(td_steps, online):
-    source = Experience(StoredDataset(numbered().steps, not online), Replay(), online)
+    source = MixedReplay(StoredDataset(numbered().steps, not online), Replay(), online)
     for number in [n for n in range(24, 36) if n % 6 < 5][:online]:
         frames = tuple([np.full((2, 2, 1), n, np.uint8)] for n in (number, number + 1))
         source.add(Transition([], [0], number, 1, [], number % 6 == 4), frames)
     sample = source.sample(Noise(0, 0), 400, 1, td_steps, frame_stack=3)
-    fetched = source.fetch(sample.places.numpy()) if online else ()
-    now, then = (seen.images[0].numpy()[:, 0, 0] for seen in source.observe(sample.places, fetched))
+    fetched = source.fetch(sample.observation_ids.numpy()) if online else ()
+    now, then = (
+        seen.images[0].numpy()[:, 0, 0] for seen in source.observe(sample.observation_ids, fetched)
+    )
     rows = sample.window.rewards.numpy()[:, :1]
     first = rows // 6 * 6
     assert len(set(rows[:, 0])) == 20 + online
@@ -55,7 +57,7 @@ def batch_of(images):
 
 def test_shifts_are_crops_of_the_image_padded_with_its_edges():
     image = np.arange(64, dtype=np.uint8).reshape(8, 8, 1)
-    moved = eyes.shifted(batch_of(np.stack([image] * 2000)), 3, Noise(0, 0))
+    moved = encoders.shifted(batch_of(np.stack([image] * 2000)), 3, Noise(0, 0))
     np.testing.assert_array_equal(moved.observations.images[0], moved.next_observations.images[0])
     padded = np.pad(image, [(3, 3), (3, 3), (0, 0)], "edge")
     crops = {padded[y : y + 8, x : x + 8].tobytes() for y in range(7) for x in range(7)}

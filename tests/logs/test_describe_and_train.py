@@ -75,7 +75,7 @@ def test_the_suggestion_does_not_depend_on_units():
 
 
 @pytest.mark.parametrize("role", ["observations", "actions", "rewards"])
-def test_a_stray_row_is_named_and_sets_no_bound(role, warnings):
+def test_an_outlier_is_named_and_sets_no_bound(role, warnings):
     random = np.random.default_rng(0)
     arrays = {key: random.uniform(-1, 1, 4000) for key in ("observations", "actions", "rewards")}
     arrays[role][1234] = 9000
@@ -85,7 +85,7 @@ def test_a_stray_row_is_named_and_sets_no_bound(role, warnings):
     assert spec.observation_std[0] == pytest.approx(3**-0.5, abs=0.02)
 
 
-def test_a_sparse_reward_is_no_stray_and_small_units_are_normalised(caplog):
+def test_a_sparse_reward_is_no_outlier_and_small_units_are_normalised(caplog):
     path = np.random.default_rng(0).normal(size=(4001, 2)).cumsum(axis=0) * [1, 1e-7]
     data = Dataset(obs=path[:-1], next_obs=path[1:], act=path[1:], rew=np.arange(4000) == 7)
     spec = inspection.inspect([data], None, None, None, None)
@@ -93,7 +93,7 @@ def test_a_sparse_reward_is_no_stray_and_small_units_are_normalised(caplog):
     assert "WARNING" not in caplog.text
 
 
-def test_a_regulators_rare_large_actions_are_no_strays():
+def test_a_regulators_rare_large_actions_are_no_outliers():
     random = np.random.default_rng(0)
     path = np.outer(random.normal(size=20), 0.5 ** np.arange(1000)).ravel()
     path += random.normal(0, 0.005, path.shape)

@@ -169,7 +169,7 @@ def test_a_log_without_episodes_is_split_at_its_gaps():
 
 
 LATE = {key: np.roll(PLAIN[key], 1) for key in ("terminals", "timeouts")}
-DOUBTS = {
+SUSPICIOUS = {
     "unmarked ends": (UNMARKED, r"jumps, with no end marked, after row 11, row 26, row 41"),
     "late flags": (PLAIN | LATE, "one row late.* row 7, row 12"),
     "late flags beside ids": (PLAIN | LATE | {"episode": EPISODE}, "one row late"),
@@ -199,15 +199,15 @@ DOUBTS = {
 }
 
 
-@pytest.mark.parametrize("form", DOUBTS)
-def test_doubts_name_the_row(form, warnings):
-    arrays, warning = DOUBTS[form]
+@pytest.mark.parametrize("form", SUSPICIOUS)
+def test_sanity_checks_name_the_row(form, warnings):
+    arrays, warning = SUSPICIOUS[form]
     Dataset(**arrays)
     warnings.match(warning)
 
 
 @pytest.mark.parametrize("name", ["Pendulum-v1", "Hopper-v5", "MountainCarContinuous-v0"])
-def test_real_episodes_raise_no_doubt(name, caplog):
+def test_real_episodes_draw_no_warning(name, caplog):
     real = random_dataset(make_env(name), 12)
     arrays = {key: getattr(real, key) for key in ("observations", "actions", "rewards")}
     arrays |= {"terminals": real.masks == 0, "timeouts": real.ends * real.masks}

@@ -91,7 +91,7 @@ def test_lerobot(tmp_path, warnings):
     }
     (tmp_path / "meta/info.json").write_text(json.dumps({"features": features, "total_frames": 99}))
     assert_right(Dataset.load(tmp_path), False)
-    warnings.match("pictures are ignored: observation.top")
+    warnings.match("images are ignored: observation.top")
     warnings.match("84 of the 99 frames")
 
 

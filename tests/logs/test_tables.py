@@ -112,7 +112,7 @@ def test_own_names_and_their_order():
     assert_right(dataset, False)
     assert dataset.layout == [("temp_2", 1), ("temp_10", 1), ("flow", 1)]
     assert dataset.action_layout == [("valve", 1), ("fan", 1)]
-    assert dataset.account.ignored == ["operator"]
+    assert dataset.report.ignored == ["operator"]
     assert Dataset.load(table, COLUMNS | {"actions": "temp_1*"}).layout == [
         ("temp_2", 1),
         ("flow", 1),

@@ -6,7 +6,7 @@ import pytest
 import floq_tf
 from floq_tf._src.envs.evaluation import Evaluator
 from floq_tf._src.envs.make import make_env
-from floq_tf._src.runs import offline
+from floq_tf._src.runs import ope
 from floq_tf._src.runs.folder import RunFolder
 from floq_tf._src.tasks.task import Data
 from tests import helpers
@@ -53,7 +53,7 @@ def test_a_run_has_them_in_its_data_online_and_in_every_later_use(tmp_path):
     online = helpers.replay(root, 80)
     assert set(online["masks"]) == {0, 1}
     np.testing.assert_array_equal(online["rewards"], -online["masks"])
-    logged = offline.read_logs(RunFolder(root), [])[0]
+    logged = ope.read_logs(RunFolder(root), [])[0]
     assert logged.fingerprint() == RunFolder(root).read_record()["data"]["fingerprint"]
     np.testing.assert_array_equal(logged.rewards, -logged.masks)
 

@@ -5,10 +5,10 @@ import itertools
 
 import pytest
 
+from floq_tf._src.base.gin_files import BUNDLED
 from floq_tf._src.reports import protocol, published
 from floq_tf._src.runs import bindings
 from floq_tf._src.runs.config import Config
-from floq_tf._src.runs.gin_files import BUNDLED
 from floq_tf._src.sweeps import grid, plan
 from floq_tf._src.sweeps.run import owning
 from floq_tf._src.tasks.paper_tasks import PaperTask

@@ -29,14 +29,14 @@ def flow_critic(width: int) -> "floq_tf.FlowCritic":
 
 def main(folder: Path, evaluator: str, out: Path, every: int) -> None:
     cli.start_tensorflow()
-    from floq_tf._src.estimates.estimator import Estimator
-    from floq_tf._src.runs import offline
+    from floq_tf._src.ope.estimator import Estimator
+    from floq_tf._src.runs import ope
     from floq_tf._src.runs.folder import RunFolder
 
     is_pendulum = (folder / "log.npz").exists()
     critic = flow_critic(64 if is_pendulum else 128) if evaluator == "flow" else None
     updates = None if is_pendulum else 5000  # Half the default.
-    parts = offline.read_logs(RunFolder(folder / "fql"), [])
+    parts = ope.read_logs(RunFolder(folder / "fql"), [])
     estimators, rows = {}, []
     for name, truth in list(json.loads((folder / "truth.json").read_text()).items())[::every]:
         run, step = name.split("/")

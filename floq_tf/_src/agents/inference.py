@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 
 from floq_tf._src.agents import inputs
 from floq_tf._src.agents.best_of_n import BestOfN
-from floq_tf._src.agents.eyes import Eyes
-from floq_tf._src.agents.units import Units
+from floq_tf._src.agents.encoders import Encoders
+from floq_tf._src.agents.normalizer import Normalizer
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.graphs import traced
-from floq_tf._src.base.pictures import Seen
+from floq_tf._src.base.images import Seen
 from floq_tf._src.base.settings import MAX_STEPS
 from floq_tf._src.base.spec import Spec
 from floq_tf._src.envs.episodes import Actor
@@ -28,8 +28,8 @@ from floq_tf._src.learning.policy import PolicyModule
 @dataclasses.dataclass(eq=False)
 class Inference:
     spec: Spec
-    units: Units
-    eyes: Eyes
+    normalizer: Normalizer
+    encoders: Encoders
     critic: CriticModule | None
     policy: PolicyModule
     best_of_n: BestOfN
@@ -37,7 +37,7 @@ class Inference:
 
     def actions(self, observations: Any, noise: tf.Tensor, explore: bool = False) -> tf.Tensor:
         """B observations and noise [B, N, h * A] -> actions [B, *action_shape]."""
-        return self.units.env_actions(self.choose(observations, noise, explore))
+        return self.normalizer.env_actions(self.choose(observations, noise, explore))
 
     def choose(self, observations: Any, noise: tf.Tensor, explore: bool = False) -> tf.Tensor:
         """Those actions in the agent's units."""
@@ -63,15 +63,15 @@ class Inference:
         return noise.astype(np.float32)
 
     def policy_observations(self, observations: Any) -> Any:
-        return self.eyes.for_policy(self.units.observations(observations))
+        return self.encoders.for_policy(self.normalizer.observations(observations))
 
     def critic_observations(self, observations: Any) -> tf.Tensor:
-        seen = self.eyes.features("critic", self.units.observations(observations))
+        seen = self.encoders.features("critic", self.normalizer.observations(observations))
         return self.policy.conditioned(seen)
 
     def values(self, observations: Any, actions: tf.Tensor, num_steps: Steps) -> tf.Tensor:
         """[E, B, samples], with the reward scale undone."""
-        pair = self.critic_observations(observations), self.units.actions(actions)
+        pair = self.critic_observations(observations), self.normalizer.actions(actions)
         return self._critic().values(*pair, num_steps) / self.reward_scale
 
     def actor(self, explore: bool = False, deterministic: bool = False) -> Actor:
@@ -98,7 +98,9 @@ class Inference:
     def act(self, observations: Any, seed: int | None, deterministic: bool = False) -> np.ndarray:
         if deterministic and seed is not None:
             raise InputError("Deterministic acting draws nothing, so it takes no seed.")
-        observations, single = inputs.read_observations(observations, self.spec, self.eyes.shapes)
+        observations, single = inputs.read_observations(
+            observations, self.spec, self.encoders.shapes
+        )
         shape = (len(tf.nest.flatten(observations)[0]), *self.noise_shape)
         noise = np.random.default_rng(seed).standard_normal(shape, np.float32)
         if deterministic:
@@ -112,9 +114,11 @@ class Inference:
             raise InputError(
                 f"num_steps must be an integer from 1 to {MAX_STEPS}, not {num_steps}."
             )
-        observations, single = inputs.read_observations(observations, self.spec, self.eyes.shapes)
+        observations, single = inputs.read_observations(
+            observations, self.spec, self.encoders.shapes
+        )
         actions, _ = inputs.read_batch(
-            "actions", actions, self.units.action_shape, self.spec.action_layout
+            "actions", actions, self.normalizer.action_shape, self.spec.action_layout
         )
         if len(actions) != (count := len(tf.nest.flatten(observations)[0])):
             raise InputError(f"Got {count} observations but {len(actions)} actions.")
@@ -124,7 +128,7 @@ class Inference:
 
     @property
     def noise_shape(self) -> tuple[int, int]:
-        return self.best_of_n.num_candidates, self.units.flat_size
+        return self.best_of_n.num_candidates, self.normalizer.flat_size
 
     @functools.cached_property
     def _batch_actions(self) -> Callable[..., tf.Tensor]:
@@ -133,13 +137,13 @@ class Inference:
 
     @functools.cached_property
     def _batch_values(self) -> Callable[..., tf.Tensor]:
-        actions = tf.TensorSpec([None, *self.units.action_shape])
+        actions = tf.TensorSpec([None, *self.normalizer.action_shape])
         signature = [self._observation_specs(None), actions, tf.TensorSpec([None], tf.int32)]
         return traced(self.values, signature)
 
     def _observation_specs(self, *batch: None) -> Any:
         vector = tf.TensorSpec([*batch, self.spec.observation_size])
-        images = tuple(tf.TensorSpec([*batch, *shape], tf.uint8) for shape in self.eyes.shapes)
+        images = tuple(tf.TensorSpec([*batch, *shape], tf.uint8) for shape in self.encoders.shapes)
         return Seen(vector, images) if images else vector
 
     def _critic(self) -> CriticModule:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from floq_tf._src.base import observations, pictures
+from floq_tf._src.base import images, layouts
 from floq_tf._src.base.errors import InputError
-from floq_tf._src.base.pictures import Seen
+from floq_tf._src.base.images import Seen
 from floq_tf._src.base.spec import Layout, Spec
 
 log = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ def read_observations(values: Any, spec: Spec, shapes: list[tuple]) -> tuple[Any
         return read_batch("observations", values, (spec.observation_size,), spec.observation_layout)
     keys = [key for key, _ in spec.camera_layout]
     if isinstance(values, Mapping):
-        found = observations.leaves(values)
+        found = layouts.leaves(values)
     else:
         found = {keys[0]: values} if len(keys) == 1 and not spec.observation_size else {}
     if not set(keys) <= set(found):
@@ -35,18 +35,18 @@ def read_observations(values: Any, spec: Spec, shapes: list[tuple]) -> tuple[Any
     vector = np.zeros((len(parts[0][0]), 0), np.float32)
     if size := spec.observation_size:
         vector = read_batch("observations", found, (size,), spec.observation_layout)[0]
-    images = tuple(batch for batch, _ in parts)
-    if len(counts := {len(x) for x in (vector, *images)}) > 1:
+    stacks = tuple(batch for batch, _ in parts)
+    if len(counts := {len(x) for x in (vector, *stacks)}) > 1:
         raise InputError(f"The keys of observations hold batches of {sorted(counts)}.")
-    return Seen(vector, images), parts[0][1]
+    return Seen(vector, stacks), parts[0][1]
 
 
 def read_batch(
     name: str, values: Any, shape: tuple[int, ...], layout: Layout | None
 ) -> tuple[np.ndarray, bool]:
     """`values` as a float32 batch, and whether it was a single item."""
-    if (named := observations.as_named(values, layout)) is not None:
-        values = observations.join(named, layout, name)
+    if (named := layouts.as_named(values, layout)) is not None:
+        values = layouts.join(named, layout, name)
     array = np.asarray(values, np.float32)
     single = array.shape == shape or (shape == (1,) and array.ndim == 0)
     if not (single or array.shape[1:] == shape or (shape == (1,) and array.ndim == 1)):
@@ -66,14 +66,14 @@ def _read_images(key: str, values: Any, frame: list[int], stack: tuple) -> tuple
             f"Pass a stack as {stack}, and a batch with an axis for the channels."
         )
     if stack in (array.shape, array.shape[1:]):
-        batch = pictures.as_bytes(array.reshape(-1, *stack), name)
+        batch = images.as_bytes(array.reshape(-1, *stack), name)
         return batch, array.shape == stack
     for wanted in (list(stack), frame):
         for batch, single in ((array[None], True), (array, False)):
-            if batch.ndim in (3, 4) and pictures.frame_shape(batch.shape[1:], name) == wanted:
+            if batch.ndim in (3, 4) and images.frame_shape(batch.shape[1:], name) == wanted:
                 if (times := stack[2] // wanted[2]) > 1:
                     _warn_of_one_frame(name, times)
-                return np.tile(pictures.cleaned(batch, name), times), single
+                return np.tile(images.cleaned(batch, name), times), single
     raise InputError(f"{name} must have shape {stack}, or be a batch of those: got {array.shape}.")
 
 

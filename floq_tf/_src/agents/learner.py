@@ -9,8 +9,8 @@ from floq_tf._src.agents.model import Model
 from floq_tf._src.base import hardware, seeds
 from floq_tf._src.base.graphs import traced
 from floq_tf._src.base.noise import Noise
-from floq_tf._src.data.feed import Feed
-from floq_tf._src.data.replay import Experience
+from floq_tf._src.data.prefetcher import Prefetcher
+from floq_tf._src.data.replay import MixedReplay
 from floq_tf._src.learning.parts import Batch, Metrics
 from floq_tf._src.networks import kernels
 
@@ -28,12 +28,14 @@ class NonFiniteLoss(Exception):
 class Learner:
     """Update n depends only on the seed, n and the data: not on how calls group the updates."""
 
-    def __init__(self, model: Model, experience: Experience, validation: Experience | None = None):
-        self._model, self._experience, self._validation = model, experience, validation
+    def __init__(
+        self, model: Model, mixed_replay: MixedReplay, validation: MixedReplay | None = None
+    ):
+        self._model, self._mixed_replay, self._validation = model, mixed_replay, validation
         self._on_gpu = bool(hardware.gpus())
         # On a CPU a call costs as much as a small update, but a loop's convolutions are slow. On a
         # GPU calls queue up, while a loop would report to the host each turn.
-        self._loops = not (self._on_gpu or model.eyes.shapes)
+        self._loops = not (self._on_gpu or model.encoders.shapes)
         wanted = model.settings.precision
         self.bfloat16 = hardware.has_fast_bfloat16() if wanted == "auto" else wanted == "bfloat16"
         self.tf32 = model.settings.tf32 and hardware.uses_tf32()
@@ -45,11 +47,15 @@ class Learner:
         # It runs too seldom to repay seconds of compiling.
         self._measure = traced(self._measure_batch)
         self._draw = traced(self._draw_for_measuring, xla=True)
-        self._places = traced(self._places_of, xla=True)
-        self._feed: Feed | None = None
-        if not experience.on_device:
-            places = functools.partial(self._places, experience, seed=model.settings.seed)
-            self._feed = Feed(experience, places, ahead=experience.capacity == 1)
+        self._observation_ids = traced(self._ids_of, xla=True)
+        self._prefetcher: Prefetcher | None = None
+        if not mixed_replay.on_device:
+            observation_ids = functools.partial(
+                self._observation_ids, mixed_replay, seed=model.settings.seed
+            )
+            self._prefetcher = Prefetcher(
+                mixed_replay, observation_ids, ahead=mixed_replay.capacity == 1
+            )
 
     @property
     def is_compiled(self) -> bool:
@@ -58,9 +64,9 @@ class Learner:
     def train(self, updates: int) -> None:
         while updates:
             count, block = updates, []
-            if self._feed:
-                count = min(updates, self._feed.updates)
-                block = self._feed.block(int(self._model.optimizer.updates), count)
+            if self._prefetcher:
+                count = min(updates, self._prefetcher.updates)
+                block = self._prefetcher.block(int(self._model.optimizer.updates), count)
             with hardware.tf32(self.tf32):
                 if self._loops:
                     fault = self.step(tf.constant(count), block)
@@ -75,7 +81,7 @@ class Learner:
 
     def metrics(self) -> dict[str, float]:
         """Measured apart from the updates, which therefore compute nothing for the log."""
-        sources = {"": self._experience, "validation/": self._validation}
+        sources = {"": self._mixed_replay, "validation/": self._validation}
         updates = self._model.optimizer.updates.read_value()
         return {
             prefix + name: float(value)
@@ -86,7 +92,7 @@ class Learner:
 
     def fixed_batch(self) -> Batch:
         """The same transitions at every call: of the validation data, if there is some."""
-        source = self._validation or self._experience.dataset_only
+        source = self._validation or self._mixed_replay.dataset_only
         return self._measured(source, tf.constant(0, tf.int64))
 
     def _updates(self, count: tf.Tensor, block: Sequence[tf.Tensor]) -> tf.Tensor:
@@ -101,7 +107,7 @@ class Learner:
         updates = self._model.optimizer.updates.read_value()
         noise = Noise(self._model.settings.seed, updates)
         with kernels.tuned(bfloat16=self.bfloat16, xla_cpu=not self._on_gpu):
-            metrics = self._model.update(self._batch(self._experience, noise, fetched), noise)
+            metrics = self._model.update(self._batch(self._mixed_replay, noise, fetched), noise)
         self._loss_names = [name for name in metrics if name.endswith("loss")]
         bad = ~tf.math.is_finite(tf.stack([metrics[name] for name in self._loss_names]))
         fault = tf.stack([updates + 1, tf.argmax(tf.cast(bad, tf.int32))])
@@ -111,20 +117,20 @@ class Learner:
     def _measure_batch(self, batch: Batch, updates: tf.Tensor) -> Metrics:
         return self._model.measure(batch, Noise(self._measuring_seed, updates))
 
-    def _measured(self, source: Experience, updates: tf.Tensor) -> Batch:
+    def _measured(self, source: MixedReplay, updates: tf.Tensor) -> Batch:
         if source.on_device:
             return self._draw(source, updates, [])
-        places = self._places(source, updates, self._measuring_seed).numpy()
-        return self._draw(source, updates, source.fetch(places))
+        observation_ids = self._observation_ids(source, updates, self._measuring_seed).numpy()
+        return self._draw(source, updates, source.fetch(observation_ids))
 
-    def _draw_for_measuring(self, source: Experience, updates: tf.Tensor, fetched: list) -> Batch:
+    def _draw_for_measuring(self, source: MixedReplay, updates: tf.Tensor, fetched: list) -> Batch:
         return self._batch(source, Noise(self._measuring_seed, updates), fetched)
 
-    def _places_of(self, source: Experience, updates: tf.Tensor, seed: int) -> tf.Tensor:
-        return self._model.sample(source, Noise(seed, updates)).places
+    def _ids_of(self, source: MixedReplay, updates: tf.Tensor, seed: int) -> tf.Tensor:
+        return self._model.sample(source, Noise(seed, updates)).observation_ids
 
-    def _batch(self, source: Experience, noise: Noise, fetched: Sequence[tf.Tensor]) -> Batch:
+    def _batch(self, source: MixedReplay, noise: Noise, fetched: Sequence[tf.Tensor]) -> Batch:
         sample = self._model.sample(source, noise)
         # Fused with the draw, the update would round differently for each kind of storage.
-        drawn = kernels.barrier((sample, source.observe(sample.places, fetched)))
+        drawn = kernels.barrier((sample, source.observe(sample.observation_ids, fetched)))
         return self._model.batch(*drawn, noise)

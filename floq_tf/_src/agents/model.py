@@ -9,17 +9,17 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from floq_tf._src.agents import chunks, weights
-from floq_tf._src.agents.eyes import Eyes, shifted
+from floq_tf._src.agents import n_step, weights
+from floq_tf._src.agents.encoders import Encoders, shifted
 from floq_tf._src.agents.inference import Inference
+from floq_tf._src.agents.normalizer import Normalizer
 from floq_tf._src.agents.optimizer import Optimizer
 from floq_tf._src.agents.settings import AgentSettings
-from floq_tf._src.agents.units import Units
 from floq_tf._src.base import hardware
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.spec import Spec
-from floq_tf._src.data.replay import Experience, Sample
+from floq_tf._src.data.replay import MixedReplay, Sample
 from floq_tf._src.data.returns import Returns
 from floq_tf._src.learning import update
 from floq_tf._src.learning.critic import CriticModule, InSample, NextActions
@@ -35,9 +35,9 @@ class Model:
         self.settings = agent = settings.copy()
         self.spec = spec
         self.step = 0  # Offline updates plus online environment steps so far.
-        self.units = Units(spec, agent.chunk_length, agent.normalize_observations)
-        self.eyes = Eyes(agent, spec)
-        sizes = self.eyes.size, self.units.flat_size, agent.chunk_length
+        self.normalizer = Normalizer(spec, agent.chunk_length, agent.normalize_observations)
+        self.encoders = Encoders(agent, spec)
+        sizes = self.encoders.size, self.normalizer.flat_size, agent.chunk_length
         rewards = _reward_range(agent, spec)
         self.problem = Problem(
             *sizes, *rewards, agent.discount, agent.seed, agent.critic, not agent.policy.is_cloned
@@ -57,11 +57,11 @@ class Model:
         if self.value:  # It learns with the critic.
             self._trained["critic"] |= weights.trained(self._weights, self.value)
         for role, trained in self._trained.items():
-            self._weights |= weights.of_modules({"encoder": self.eyes.layers(role)})
-            own = weights.of_modules({"encoder": self.eyes.layers(role, trained=True)})
+            self._weights |= weights.of_modules({"encoder": self.encoders.layers(role)})
+            own = weights.of_modules({"encoder": self.encoders.layers(role, trained=True)})
             trained |= {name: weight for name, weight in own.items() if weight.trainable}
         self._targets = [pair for module in self.modules.values() for pair in module.targets()]
-        self._targets += self.eyes.targets()
+        self._targets += self.encoders.targets()
         for target, online in self._targets:
             target.set_weights(online.get_weights())
         if agent.pretraining:
@@ -74,8 +74,8 @@ class Model:
         )  # fmt: skip
         self.inference = Inference(
             spec,
-            self.units,
-            self.eyes,
+            self.normalizer,
+            self.encoders,
             self.critic,
             self.policy,
             agent.best_of_n,
@@ -88,7 +88,9 @@ class Model:
 
     def policy_variables(self) -> dict[str, keras.Variable]:
         """The weights of the policy and of its encoders."""
-        return weights.of_modules({"policy": self.policy, "encoder": self.eyes.layers("policy")})
+        return weights.of_modules(
+            {"policy": self.policy, "encoder": self.encoders.layers("policy")}
+        )
 
     def restore(self, values: Mapping[str, Any], step: int) -> None:
         for name, variable in self.variables().items():
@@ -104,7 +106,7 @@ class Model:
             return None
         return Returns(agent.discount, agent.reward_scale, agent.reward_shift, worst)
 
-    def sample(self, source: Experience, noise: Noise) -> Sample:
+    def sample(self, source: MixedReplay, noise: Noise) -> Sample:
         agent = self.settings
         return source.sample(
             noise,
@@ -119,7 +121,7 @@ class Model:
         """`seen` is what `Experience.observe` gives. Images are not encoded yet."""
         agent, (window, valid, _, floors) = self.settings, sample
         window = window._replace(rewards=agent.reward_scale * window.rewards + agent.reward_shift)
-        batch = chunks.make_batch(window, valid, seen, self.units, agent.discount, noise)
+        batch = n_step.make_batch(window, valid, seen, self.normalizer, agent.discount, noise)
         if agent.image_shift:
             batch = shifted(batch, agent.image_shift, noise)
         return batch if floors is None or not agent.return_floor else batch._replace(floors=floors)
@@ -143,7 +145,7 @@ class Model:
         with contextlib.ExitStack() as recording:
             for tape in tapes.values():
                 recording.enter_context(tape)
-            views = self.eyes.look(batch)
+            views = self.encoders.encode(batch)
         for role, trained in self._trained.items():
             with tapes[role] as tape:
                 loss, own = self._loss(role, views, noise)
@@ -166,14 +168,14 @@ class Model:
         due = tf.cast((self.optimizer.updates + 1) % interval == 0, tf.float32)
         gradients |= {name: due * gradients[name] for name in self._trained.get("policy", ())}
         for target, online in self._targets:
-            update.move_target(target.weights, online.weights, due * self.settings.target_rate)
+            update.polyak_update(target.weights, online.weights, due * self.settings.target_rate)
         self.optimizer.apply(gradients)
         return metrics
 
     def measure(self, batch: Batch, noise: Noise) -> Metrics:
         """The losses and more, without learning."""
         metrics: Metrics = {}
-        views = self.eyes.look(batch)
+        views = self.encoders.encode(batch)
         for role in self.modules:
             metrics |= self._loss(role, views, noise)[1]
         start = noise.normal("policy", batch.actions.shape)
@@ -190,8 +192,10 @@ class Model:
 
         def policy(rows: Batch, start: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             rows = rows._replace(
-                observations=self.eyes.swapped(rows.observations, own.observations),
-                next_observations=self.eyes.swapped(rows.next_observations, own.next_observations),
+                observations=self.encoders.swapped(rows.observations, own.observations),
+                next_observations=self.encoders.swapped(
+                    rows.next_observations, own.next_observations
+                ),
             )
             return self.policy.next_actions(rows, start)
 
@@ -199,7 +203,7 @@ class Model:
             """Q-chunking's (Li et al. 2025): the online critic picks, and the target one scores."""
             choice, seen = self.settings.best_of_n, rows.next_observations
             starts = noise.normal("next_candidates", [rows.size, *self.inference.noise_shape])
-            proposing = self.eyes.swapped(seen, own.next_observations)
+            proposing = self.encoders.swapped(seen, own.next_observations)
             candidates = self.policy.propose(choice.proposal, proposing, starts)
             actions, _ = choice.choose(critic, seen, candidates, choice.steps_used(critic) or 1)
             return tf.ensure_shape(actions, start.shape), tf.zeros_like(rows.rewards)
@@ -213,7 +217,7 @@ class Model:
             if self.critic is None:
                 raise InputError("This policy reads Q, so it needs a critic: set Agent.critic.")
             return self.critic.q(
-                self.eyes.swapped(observations, views["critic"].observations), actions
+                self.encoders.swapped(observations, views["critic"].observations), actions
             )
 
         batch = self.seen_by(role, views, noise)
@@ -236,17 +240,19 @@ def _measure_critic(critic: CriticModule, batch: Batch) -> Metrics:
     with tf.GradientTape(persistent=True) as tape:
         tape.watch(batch.actions)
         members = tf.unstack(critic.q(batch.observations, batch.actions))
-    slopes = [tape.gradient(member, batch.actions) for member in members]  # [E, B, A]
-    if slopes[0] is None:
+    action_gradients = [tape.gradient(member, batch.actions) for member in members]  # [E, B, A]
+    if action_gradients[0] is None:
         raise InputError(f"{type(critic).__name__}.q has no gradient for the policy to climb.")
-    slope = tf.reduce_mean(slopes, axis=0)
+    action_gradient = tf.reduce_mean(action_gradients, axis=0)
     return {
         "critic/q": tf.reduce_mean(q),
         "critic/q_min": tf.reduce_min(q),
         "critic/q_max": tf.reduce_max(q),
         "critic/q_spread": tf.reduce_mean(tf.math.reduce_std(tf.reduce_mean(values, 0), 1)),
-        "critic/slope": tf.reduce_mean(tf.norm(slope, axis=-1)),
-        "critic/slope_noise": tf.reduce_mean(tf.norm(tf.stack(slopes) - slope, axis=-1)),
+        "critic/slope": tf.reduce_mean(tf.norm(action_gradient, axis=-1)),
+        "critic/slope_noise": tf.reduce_mean(
+            tf.norm(tf.stack(action_gradients) - action_gradient, axis=-1)
+        ),
     }
 
 

@@ -87,7 +87,11 @@ class Optimizer:
         )
         for name, x in wide.items():
             kept[name].assign(whiteners[name], read_value=False)
-            step = _unit(kernels.multiply(whiteners[name], x)) * WHITENED_SIZE * x.shape[-2] ** 0.5
+            step = (
+                _unit(kernels.rounded_matmul(whiteners[name], x))
+                * WHITENED_SIZE
+                * x.shape[-2] ** 0.5
+            )
             yield name, kernels.transpose(step) if _is_tall(matrices[name]) else step
 
     def _average(self, name: str, value: tf.Tensor, beta: float) -> tf.Tensor:
@@ -109,15 +113,19 @@ def orthogonalize(x: tf.Tensor) -> tf.Tensor:
     x = _unit(x)
     a, b, c = NEWTON_SCHULZ
     for _ in range(ITERATIONS):
-        gram = kernels.multiply(x, kernels.transpose(x))
-        x = a * x + kernels.multiply(b * gram + c * kernels.multiply(gram, gram), x)
+        gram = kernels.rounded_matmul(x, kernels.transpose(x))
+        x = a * x + kernels.rounded_matmul(b * gram + c * kernels.rounded_matmul(gram, gram), x)
     return x
 
 
 def whitener(x: tf.Tensor) -> tf.Tensor:
     """The W [..., I, I] for which W x is `orthogonalize(x)` times the norm of x. Needs I <= O."""
     x, (a, b, c) = _unit(x), NEWTON_SCHULZ
-    gram, identity, factors = kernels.multiply(x, kernels.transpose(x)), tf.eye(x.shape[-2]), []
+    gram, identity, factors = (
+        kernels.rounded_matmul(x, kernels.transpose(x)),
+        tf.eye(x.shape[-2]),
+        [],
+    )
     for _ in range(ITERATIONS):
         factors.append(a * identity + b * gram + c * gram @ gram)
         gram = factors[-1] @ gram @ factors[-1]

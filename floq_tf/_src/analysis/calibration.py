@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from floq_tf._src.agents.model import Model
-from floq_tf._src.base import pictures
+from floq_tf._src.base import images
 from floq_tf._src.base.plotting import new_figure, to_png
 from floq_tf._src.base.summaries import Report
 from floq_tf._src.data.returns import discounted_sums
@@ -55,7 +55,7 @@ def _q_and_returns(model: Model, episode: Episode, times: np.ndarray) -> np.ndar
     )
     picks = np.append(times, last)
     window = np.minimum(picks[:, None] + np.arange(length), len(episode.actions) - 1)
-    actions = episode.actions[window].reshape(-1, *model.units.action_shape)
+    actions = episode.actions[window].reshape(-1, *model.normalizer.action_shape)
     q = model.inference.q(_observations(episode, picks), actions, None) * agent.reward_scale
     rewards = agent.reward_scale * episode.rewards + agent.reward_shift
     if not episode.terminated:
@@ -65,7 +65,7 @@ def _q_and_returns(model: Model, episode: Episode, times: np.ndarray) -> np.ndar
 
 
 def _observations(episode: Episode, times: np.ndarray) -> Any:
-    seen = [pictures.stacked(episode.observations[time]) for time in times]
+    seen = [images.stacked(episode.observations[time]) for time in times]
     return tf.nest.map_structure(lambda *x: np.stack(x), *seen)
 
 

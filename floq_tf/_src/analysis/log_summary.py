@@ -3,7 +3,7 @@
 import numpy as np
 import tabulate
 
-from floq_tf._src.base import pictures, plotting
+from floq_tf._src.base import plotting
 from floq_tf._src.base.errors import one_line
 from floq_tf._src.base.spec import Layout, Spec
 from floq_tf._src.tasks.dataset import Dataset
@@ -25,8 +25,8 @@ def text(data: Dataset, spec: Spec) -> str:
     lines = [
         f"{data.name}: {len(data):,} transitions in {len(lengths):,} episodes, with "
         f"{spec.observation_size} observed and {spec.action_size} chosen values"
-        + (f", and {pictures.described(data.cameras)}." if data.cameras else "."),
-        *(f"  {line}" for line in data.account.lines()),
+        + (f", and {images.described(data.cameras)}." if data.cameras else "."),
+        *(f"  {line}" for line in data.report.lines()),
         f"Episodes that end the task: {task_ends:,}. At a time limit or a gap: "
         f"{len(lengths) - task_ends:,}.",
         "",
@@ -35,11 +35,11 @@ def text(data: Dataset, spec: Spec) -> str:
     return "\n".join(lines + [f"... and {hidden:,} more columns."] * bool(hidden))
 
 
-def picture(data: Dataset, spec: Spec) -> bytes:
+def plot(data: Dataset, spec: Spec) -> bytes:
     lengths, returns = _episodes(data)
     names = _names("actions", data.action_layout, spec.action_size)[:10]
     panels = [("return", "episodes", returns), ("length", "episodes", lengths)]
-    for i, name in enumerate(names):  # Within the bounds, or one stray would hide the rest.
+    for i, name in enumerate(names):  # Within the bounds, or one outlier would hide the rest.
         values = np.clip(data.actions[:, i], spec.action_low[i], spec.action_high[i])
         panels.append((name, "steps", values))
     columns = min(len(panels), 4)

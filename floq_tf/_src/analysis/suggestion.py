@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from floq_tf._src.tasks import strays
+from floq_tf._src.tasks import outliers
 from floq_tf._src.tasks.dataset import Dataset
 from floq_tf._src.tasks.exploration import exploration
 
@@ -11,7 +11,7 @@ _SAMPLE = 50_000
 
 def settings(data: Dataset, on_gpu: bool) -> tuple[str, dict[str, float | bool]]:
     """A preset, and bindings to add to it."""
-    found = strays.find(data.rewards[:, None])
+    found = outliers.find(data.rewards[:, None])
     low, high = float(found.low[0]), float(found.high[0])
     bindings: dict[str, float | bool] = {}
     if data.masks.all():  # Where no task ends, a shift changes no decision.

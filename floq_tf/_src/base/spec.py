@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-from floq_tf._src.base.pictures import Cameras
+from floq_tf._src.base.images import Cameras
 
 Layout = list[tuple[str, int]]
 """The keys of a dict, or the columns of a table, with their widths, in the order of joining."""

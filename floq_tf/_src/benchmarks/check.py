@@ -90,10 +90,10 @@ def report(about: dict[str, str], rows: list[dict[str, Any]]) -> str:
 class _Side:
     def __init__(self, root: Path, plain: bool):
         self._arguments = root, plain
-        self._worker: Workers | None = Workers(1, _trier, *self._arguments)
+        self._worker: Workers | None = Workers(1, _trial_worker, *self._arguments)
 
     def do(self, trial: str) -> dict[str, np.ndarray]:
-        self._worker = self._worker or Workers(1, _trier, *self._arguments)
+        self._worker = self._worker or Workers(1, _trial_worker, *self._arguments)
         try:
             ((_, arrays),) = self._worker.run([trial])
         except (InputError, RunError):
@@ -107,7 +107,7 @@ class _Side:
         self._worker = None
 
 
-def _trier(root: Path, plain: bool) -> Callable[[str, Ask], dict[str, np.ndarray]]:
+def _trial_worker(root: Path, plain: bool) -> Callable[[str, Ask], dict[str, np.ndarray]]:
     if plain:
         os.environ.update(CUDA_VISIBLE_DEVICES="", FLOQ_REQUIRE_GPU="0")
     cli.start_tensorflow()

@@ -21,7 +21,7 @@ from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.spec import Transition
 from floq_tf._src.benchmarks import flops
-from floq_tf._src.data.replay import Experience
+from floq_tf._src.data.replay import MixedReplay
 from floq_tf._src.envs.evaluation import Evaluator
 from floq_tf._src.envs.make import Env, make_env
 from floq_tf._src.runs import launch
@@ -95,10 +95,10 @@ def online(config: Config, repeats: int) -> Row:
     count = 50
     # The ring is as long as the online phase, and its size may bear on a step's cost.
     config.schedule.online_steps = max(config.schedule.online_steps, count * (repeats + 1))
-    env, learner, experience, _ = prepare(config)
+    env, learner, mixed_replay, _ = prepare(config)
     if env is None:
         raise InputError("Measuring an online step needs Task.env_name.")
-    collector = Collector(env, config.agent.model.inference.actor(explore=True), experience, 0)
+    collector = Collector(env, config.agent.model.inference.actor(explore=True), mixed_replay, 0)
 
     def steps() -> None:
         for step in range(count):
@@ -118,20 +118,20 @@ def replay(config: Config, repeats: int) -> Row:
     """Adding and sampling, with the dataset and a full online ring of the same size."""
     config.replay.storage = "device"
     size = config.replay.capacity = config.schedule.online_steps = len(_load(config)[1].training)
-    _, _, experience, _ = prepare(config)
+    _, _, mixed_replay, _ = prepare(config)
     model = config.agent.model
     widths = Transition.shapes(model.spec.observation_size, model.spec.action_size)
-    experience.restore(Transition(*(np.ones((size, *width), np.float32) for width in widths)))
+    mixed_replay.restore(Transition(*(np.ones((size, *width), np.float32) for width in widths)))
     transition = Transition(*(np.ones(width, np.float32) for width in widths))
 
     @tf.function(jit_compile=True, autograph=False)
     def sample(step: tf.Tensor) -> tuple:
-        drawn = model.sample(experience, Noise(0, step))
-        return drawn, experience.observe(drawn.places)
+        drawn = model.sample(mixed_replay, Noise(0, step))
+        return drawn, mixed_replay.observe(drawn.observation_ids)
 
     steps = iter(range(2**31))
     actions = {
-        "add_us": lambda: experience.add(transition),
+        "add_us": lambda: mixed_replay.add(transition),
         "sample_us": lambda: sample(tf.constant(next(steps))),
     }
     return {
@@ -185,7 +185,7 @@ def _load(config: Config) -> tuple[Env | None, Any]:
     return env, data
 
 
-def prepare(config: Config) -> tuple[Env | None, Learner, Experience, float]:
+def prepare(config: Config) -> tuple[Env | None, Learner, MixedReplay, float]:
     """As a run starts, and the seconds that reading, checking and moving the data took."""
     started = time.perf_counter()
     env, data = _load(config)

@@ -16,7 +16,7 @@ EPISODE_LENGTH = 1000
 
 
 def run(measure: str, files: list[str], bindings: list[str], repeats: int) -> dict[str, Any]:
-    with contextlib.closing(Workers(1, _measurer)) as worker:
+    with contextlib.closing(Workers(1, _measure_worker)) as worker:
         ((_, row),) = worker.run([(measure, files, bindings, repeats)])
     return row
 
@@ -48,7 +48,7 @@ def write_random_data(path: Path, env: Env, transitions: int) -> None:
                     file.write(array.tobytes())
 
 
-def _measurer() -> Callable[[tuple, Ask], dict[str, Any]]:
+def _measure_worker() -> Callable[[tuple, Ask], dict[str, Any]]:
     cli.start_tensorflow()
     from floq_tf._src.benchmarks import measures
     from floq_tf._src.runs.config import Config

@@ -83,11 +83,13 @@ def _config(*changes: str) -> Config:
 
 
 def _moments(config: Config, plain: bool) -> Arrays:
-    _, learner, experience, _ = measures.prepare(config)
+    _, learner, mixed_replay, _ = measures.prepare(config)
     model, noise = config.agent.model, _CompiledNoise(config.agent.seed, 0)
     if plain:  # Op by op, without XLA and our own kernels.
-        sample = model.sample(experience, noise)
-        model.update(model.batch(sample, experience.observe(sample.places), noise), noise)
+        sample = model.sample(mixed_replay, noise)
+        model.update(
+            model.batch(sample, mixed_replay.observe(sample.observation_ids), noise), noise
+        )
     else:
         learner.train(1)
     state = model.optimizer.state.items()

@@ -9,18 +9,18 @@ import numpy as np
 import tensorflow as tf
 
 from floq_tf._src.base.changes import ALWAYS, UNTIL_ONLINE
+from floq_tf._src.base.images import Seen
 from floq_tf._src.base.noise import Noise
-from floq_tf._src.base.pictures import Seen
 from floq_tf._src.base.settings import Count, Settings
 from floq_tf._src.base.spec import Transition
-from floq_tf._src.data.outlooks import Outlooks
+from floq_tf._src.data.return_table import ReturnTable
 from floq_tf._src.data.returns import Returns
 from floq_tf._src.data.storage import Ring, Store, StoredDataset, histories, windows
 
-_CANDIDATES = 8  # Starts drawn per chunk, to find one that no time limit cuts short.
+_CHUNK_CANDIDATES = 8  # Starts drawn per chunk, to find one that no time limit cuts short.
 # Rows that compete for each place of the focus. No row is drawn more than this many times as often
 # as it would be without, so one lucky episode cannot fill the batches.
-_RIVALS = 32
+_PRIORITY_CANDIDATES = 32
 
 
 Frames = tuple[Sequence[np.ndarray], Sequence[np.ndarray]]
@@ -31,7 +31,7 @@ class Sample(NamedTuple):
     valid: tf.Tensor  # [B, T], as `storage.windows` gives it
     # What is seen at the window's start, and after its target's last step: [B, 2, frames]. From 0
     # on it is an id of the dataset. ~(2 * i) is row i of the ring, and ~(2 * i + 1) its next.
-    places: tf.Tensor
+    observation_ids: tf.Tensor
     floors: tf.Tensor | None = None  # [B], under the return from each window's start
 
 
@@ -44,7 +44,7 @@ class Replay(Settings):
     storage: Annotated[Literal["auto", "device", "host"], ALWAYS] = "auto"  # Of observations.
 
 
-class Experience:
+class MixedReplay:
     """Samples a dataset and an online ring as one buffer. Checkpoints need only the ring."""
 
     def __init__(
@@ -66,12 +66,10 @@ class Experience:
         self.changes = 0  # Of the ring, after which an update draws other rows.
         # Online rows that had left the ring when it was restored.
         self._forgotten = tf.Variable(0, dtype=tf.int64, trainable=False)
-        self._outlooks: Outlooks | None = None
+        self._return_table: ReturnTable | None = None
         if returns:
-            outlook = returns.outlook(
-                tables.rewards.numpy(), tables.masks.numpy(), tables.ends.numpy()
-            )
-            self._outlooks = Outlooks(returns, outlook, self.capacity)
+            to_go = returns.to_go(tables.rewards.numpy(), tables.masks.numpy(), tables.ends.numpy())
+            self._return_table = ReturnTable(returns, to_go, self.capacity)
 
     @property
     def on_device(self) -> bool:
@@ -81,12 +79,12 @@ class Experience:
         self.changes += 1
         self.frames.extend([frames] if frames else [])
         self._add_row(tf.constant(np.hstack(transition, dtype=np.float32)))
-        if self._outlooks:
-            self._outlooks.add(transition.rewards, transition.masks, transition.ends)
+        if self._return_table:
+            self._return_table.add(transition.rewards, transition.masks, transition.ends)
 
     @functools.cached_property
-    def dataset_only(self) -> "Experience":
-        return Experience(self._offline, Replay())
+    def dataset_only(self) -> "MixedReplay":
+        return MixedReplay(self._offline, Replay())
 
     def newest(self, count: int) -> Transition:
         """Up to `count` online rows, in time order."""
@@ -98,8 +96,8 @@ class Experience:
         self._forgotten.assign(forgotten)
         self._online.clear()
         self._online.add_sequence(Transition(*(field[None] for field in online_data)))
-        if self._outlooks:
-            self._outlooks.restore(online_data.rewards, online_data.masks, online_data.ends)
+        if self._return_table:
+            self._return_table.restore(online_data.rewards, online_data.masks, online_data.ends)
 
     def end_episode(self) -> None:
         """Makes the newest row an episode's last, so that no window runs on from it."""
@@ -117,32 +115,34 @@ class Experience:
         frame_stack: int = 1,
     ) -> Sample:
         """Windows as long as the steps of a TD target, and then one chunk."""
-        starts = self._draw(noise, "replay", size, 1 if chunk_length == 1 else _CANDIDATES)
-        if focus and self._outlooks:
-            starts = self._focus(noise, starts, round(focus * size))
+        starts = self._draw(noise, "replay", size, 1 if chunk_length == 1 else _CHUNK_CANDIDATES)
+        if focus and self._return_table:
+            starts = self._prioritize(noise, starts, round(focus * size))
         start = starts[:, 0] if chunk_length == 1 else self._first_whole(starts, chunk_length)
-        floors = self._outlooks.read(self._ids(start)).floor if self._outlooks else None
+        floors = self._return_table.read(self._ids(start)).floor if self._return_table else None
         horizon = max(td_steps, chunk_length)
-        places = self._in_either(
-            start, functools.partial(_places, horizon=horizon, frames=frame_stack)
+        observation_ids = self._in_either(
+            start, functools.partial(_observation_ids, horizon=horizon, frames=frame_stack)
         )
-        return Sample(*self._windows(start, horizon + chunk_length), places, floors)
+        return Sample(*self._windows(start, horizon + chunk_length), observation_ids, floors)
 
-    def fetch(self, places: np.ndarray) -> list[np.ndarray]:
+    def fetch(self, observation_ids: np.ndarray) -> list[np.ndarray]:
         """What the host holds of the observations at `places`."""
-        vectors, *cameras = self._offline.observe(np.maximum(places, 0))
-        for index in zip(*np.nonzero(places < 0), strict=True) if cameras else ():
-            row, is_next = divmod(~int(places[index]), 2)
+        vectors, *cameras = self._offline.observe(np.maximum(observation_ids, 0))
+        for index in zip(*np.nonzero(observation_ids < 0), strict=True) if cameras else ():
+            row, is_next = divmod(~int(observation_ids[index]), 2)
             for camera, frame in zip(cameras, self.frames[row][is_next], strict=True):
                 camera[index] = frame
         return [vectors, *cameras]
 
-    def observe(self, places: tf.Tensor, fetched: Sequence[tf.Tensor] = ()) -> tuple[Any, Any]:
+    def observe(
+        self, observation_ids: tf.Tensor, fetched: Sequence[tf.Tensor] = ()
+    ) -> tuple[Any, Any]:
         """A sample's observations and next ones. Unless all is on the device, `fetch` first."""
-        vectors, *cameras = fetched or self._offline.observe(tf.maximum(places, 0))
-        online = self._online.read(tf.maximum(-1 - places[..., -1], 0) // 2)
+        vectors, *cameras = fetched or self._offline.observe(tf.maximum(observation_ids, 0))
+        online = self._online.read(tf.maximum(-1 - observation_ids[..., -1], 0) // 2)
         online = tf.stack([online.observations[:, 0], online.next_observations[:, 1]], axis=1)
-        vectors = tf.where(places[..., -1:] < 0, online, vectors)
+        vectors = tf.where(observation_ids[..., -1:] < 0, online, vectors)
 
         def seen(time: int) -> Any:
             stacks = (tf.concat(tf.unstack(x[:, time], axis=1), axis=-1) for x in cameras)
@@ -164,13 +164,15 @@ class Experience:
 
         return add.get_concrete_function(tf.TensorSpec([sum(widths)]))
 
-    def _focus(self, noise: Noise, starts: tf.Tensor, count: int) -> tf.Tensor:
+    def _prioritize(self, noise: Noise, starts: tf.Tensor, count: int) -> tf.Tensor:
         """Redraws the first start of `count` rows, in proportion to its gain among its rivals."""
-        assert self._outlooks is not None
-        rivals = self._draw(noise, "focus", count, _RIVALS)
-        gains = self._outlooks.read(self._ids(rivals)).gain
-        waits = -tf.math.log(noise.uniform("focus_race", rivals.shape))  # Exponential, above 0.
-        winners = tf.gather(rivals, tf.argmax(gains / waits, axis=1), batch_dims=1)
+        assert self._return_table is not None
+        candidates = self._draw(noise, "focus", count, _PRIORITY_CANDIDATES)
+        gains = self._return_table.read(self._ids(candidates)).gain
+        exponentials = -tf.math.log(
+            noise.uniform("focus_race", candidates.shape)
+        )  # Exponential, above 0.
+        winners = tf.gather(candidates, tf.argmax(gains / exponentials, axis=1), batch_dims=1)
         # From the middle, which keeps a balanced batch's halves.
         first = starts.shape[0] // 2 - count // 2
         column = tf.concat([starts[:first, 0], winners, starts[first + count :, 0]], axis=0)
@@ -220,7 +222,7 @@ class Experience:
         return tf.nest.map_structure(pick, old, read(self._online, starts - offline))
 
 
-def _places(store: Store, starts: tf.Tensor, horizon: int, frames: int) -> tf.Tensor:
+def _observation_ids(store: Store, starts: tf.Tensor, horizon: int, frames: int) -> tf.Tensor:
     """As `Sample` has them."""
     window = windows(store, starts, horizon)[0]
     rows = histories(store, tf.stack([window[:, 0], window[:, -1]], axis=1), frames)

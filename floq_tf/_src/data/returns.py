@@ -1,4 +1,4 @@
-"""What the data itself went on to get after each transition."""
+"""Monte Carlo returns of the data: what it went on to get after each transition."""
 
 import dataclasses
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 _NEGLIGIBLE = 1e-12  # A discount below this counts as 0, which bounds the work.
 
 
-class Outlook(NamedTuple):
+class ReturnToGo(NamedTuple):
     """Two views of a row's discounted return. They differ in what follows a time limit."""
 
     floor: np.ndarray  # With the worst reward after it: what the data got at least.
@@ -24,7 +24,7 @@ class Returns:
     reward_shift: float
     worst_reward: float  # Scaled and shifted already.
 
-    def outlook(self, rewards: np.ndarray, masks: np.ndarray, ends: np.ndarray) -> Outlook:
+    def to_go(self, rewards: np.ndarray, masks: np.ndarray, ends: np.ndarray) -> ReturnToGo:
         """Of whole episodes in time order. A row's result depends on its own episode alone."""
         rewards = self.reward_scale * rewards.astype(np.float64) + self.reward_shift
         discounts, horizon = self.discount * masks.astype(np.float64), 1 / (1 - self.discount)
@@ -35,8 +35,8 @@ class Returns:
 
         gain = continued_with(rewards) - rewards * horizon
         gain[gain < 1e-9 * horizon * np.abs(rewards)] = 0  # Rounding must not pass for a gain.
-        floor = continued_with(self.worst_reward)
-        return Outlook(floor.astype(np.float32), gain.astype(np.float32))
+        floor = continued_with(np.minimum(self.worst_reward, rewards))  # Online, it may be lower.
+        return ReturnToGo(floor.astype(np.float32), gain.astype(np.float32))
 
 
 def discounted_sums(rewards: np.ndarray, discounts: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import gymnasium
 import numpy as np
 
-from floq_tf._src.base import pictures
+from floq_tf._src.base import images
 from floq_tf._src.base.errors import RunError
 
 MAX_EPISODE_STEPS = 100_000
@@ -22,7 +22,7 @@ class Actor:
 
     def __call__(self, observation: Any, seed: int, step: int) -> np.ndarray:
         noise = np.random.default_rng([seed, step, 1]).standard_normal(self.noise_shape, np.float32)
-        actions = self.decide(pictures.stacked(observation), noise)
+        actions = self.decide(images.stacked(observation), noise)
         if not np.isfinite(actions).all():
             raise RunError("The policy's action is not finite.")
         return actions

@@ -10,9 +10,9 @@ import gymnasium
 import numpy as np
 from typing_extensions import Self
 
-from floq_tf._src.base import extras, observations, pictures
+from floq_tf._src.base import extras, images, layouts
 from floq_tf._src.base.errors import InputError
-from floq_tf._src.base.pictures import Cameras, Filmed
+from floq_tf._src.base.images import Cameras, Filmed
 from floq_tf._src.base.spec import Layout
 from floq_tf._src.envs import rendering, spaces
 from floq_tf._src.envs.ogbench_ids import OGBenchId
@@ -64,11 +64,11 @@ class Env(gymnasium.Wrapper):
 
     def seen_as(self, layout: Layout | None, cameras: Cameras | None, frame_stack: int = 1) -> Self:
         """`arranged`, and from now on it gives these of its images, with so many frames of each."""
-        keys = pictures.matched(cameras or [], self._offered)
+        keys = images.matched(cameras or [], self._offered)
         if keys is None or not (keys or self.observation_size):
             raise InputError(
-                f"The environment has {pictures.described(self._offered)}, but the data and the "
-                f"agent have {pictures.described(cameras)}."
+                f"The environment has {images.described(self._offered)}, but the data and the "
+                f"agent have {images.described(cameras)}."
             )
         self.cameras, self.frame_stack = (
             [(key, dict(self._offered)[key]) for key in keys],
@@ -82,7 +82,7 @@ class Env(gymnasium.Wrapper):
         self.arranged(layout)
         has = self.observation_size, self.action_size, self.layout
         takes = observation_size, action_size, layout
-        if has[:2] != takes[:2] or not observations.agree(self.layout, layout):
+        if has[:2] != takes[:2] or not layouts.agree(self.layout, layout):
             raise InputError(
                 "The environment does not fit the agent. Its observation width, action width and "
                 f"dict keys are {has}, and the agent's are {takes}."
@@ -91,13 +91,13 @@ class Env(gymnasium.Wrapper):
     def _flatten(self, observation: Any) -> Any:
         vector = np.zeros(0, np.float32)
         if self.observation_size:
-            joined = observations.join(observation, self.layout) if self.layout else observation
+            joined = layouts.join(observation, self.layout) if self.layout else observation
             vector = np.array(joined, np.float32).ravel()
         if not self.cameras:
             return vector
-        found = observations.leaves(observation) if self.cameras[0][0] else {"": observation}
+        found = layouts.leaves(observation) if self.cameras[0][0] else {"": observation}
         frames = tuple(
-            pictures.cleaned(np.array(found[key])[None], f"The observation {key}".strip())[0]
+            images.cleaned(np.array(found[key])[None], f"The observation {key}".strip())[0]
             for key, _ in self.cameras
         )
         self._frames = (*self._frames[1:], frames) if self._frames else (frames,) * self.frame_stack

@@ -6,9 +6,9 @@ import gymnasium
 import numpy as np
 from gymnasium.spaces import Box, Dict
 
-from floq_tf._src.base import observations, pictures
+from floq_tf._src.base import images, layouts
 from floq_tf._src.base.errors import InputError
-from floq_tf._src.base.pictures import Cameras
+from floq_tf._src.base.images import Cameras
 from floq_tf._src.base.spec import Layout
 
 
@@ -32,7 +32,7 @@ def layout(space: gymnasium.Space) -> Layout | None:
 
 def cameras(space: gymnasium.Space) -> Cameras:
     return [
-        (key, pictures.frame_shape(leaf.shape or (), f"The observation {key}".strip()))
+        (key, images.frame_shape(leaf.shape or (), f"The observation {key}".strip()))
         for key, leaf in _leaves(space).items()
         if _is_image(leaf)
     ]
@@ -62,8 +62,8 @@ def _with_channels(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _is_image(leaf: gymnasium.Space) -> bool:
-    return pictures.is_image(leaf.shape or (), leaf.dtype)
+    return images.is_image(leaf.shape or (), leaf.dtype)
 
 
 def _leaves(space: gymnasium.Space) -> dict[str, gymnasium.Space]:
-    return observations.leaves(space) if isinstance(space, Dict) else {"": space}
+    return layouts.leaves(space) if isinstance(space, Dict) else {"": space}

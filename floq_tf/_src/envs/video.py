@@ -20,7 +20,7 @@ GIF_FRAMES, GIF_WIDTH = 150, 256  # Small enough for TensorBoard.
 ADVICE = f"{rendering.ADVICE} Pendulum and .mp4 files need an extra: pip install '.[video]'"
 
 
-def film(env_name: str | None, episodes: list[Episode], suffix: str) -> bytes:
+def record(env_name: str | None, episodes: list[Episode], suffix: str) -> bytes:
     """The episodes one after another, as a .gif or an .mp4."""
     if env_name is None:
         raise RunError("Videos need the environment's id.")

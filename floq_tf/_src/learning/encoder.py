@@ -6,7 +6,7 @@ from floq_tf._src.base.settings import Settings
 
 
 class Encoder(Settings, abstract=True):
-    """An encoder's settings. An agent builds several: see agents/eyes.py."""
+    """An encoder's settings. An agent builds several: see agents/encoders.py."""
 
     def build(self, shape: tuple[int, int, int], seed: int) -> keras.Layer:
         """A new layer from images [B, *shape], as floats in [0, 1], to features [B, F]."""

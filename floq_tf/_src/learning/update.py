@@ -1,6 +1,6 @@
 """The floq update (Algorithm 1 of Agrawalla et al., arXiv 2509.06863), in the paper's order.
 
-critics/flow.py calls steps 1 to 3, policies/flow.py steps 4 and 5, agents/model.py step 6.
+critics/flow.py calls steps 1 to 3, policies/flow.py steps 4 and 5, agents/train_step.py step 6.
 Every function is given its noise, and every loss reads the weights from before the update.
 
 Shapes: B transitions, E ensemble members, m noise samples, A action dimensions.
@@ -66,10 +66,10 @@ def one_step_losses(
     return mean_squared_error(actions, flow_actions), q_loss(q, normalize_q)
 
 
-def move_target(
+def polyak_update(
     target: Sequence[keras.Variable], online: Sequence[keras.Variable], rate: float | tf.Tensor
 ) -> None:
-    """Step 6, just before Adam: the target follows the weights that the losses read."""
+    """Step 6, just before Adam: the target network follows the weights that the losses read."""
     for old, new in zip(target, online, strict=True):
         old.assign(rate * new.value + (1 - rate) * old.value)
 

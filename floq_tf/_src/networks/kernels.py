@@ -55,7 +55,7 @@ def tuned(*, bfloat16: bool, xla_cpu: bool) -> Iterator[None]:
         _XLA_CPU.reset(tokens[1])
 
 
-def product(x: tf.Tensor, kernel: tf.Tensor, hidden: bool = False) -> tf.Tensor:
+def matmul(x: tf.Tensor, kernel: tf.Tensor, hidden: bool = False) -> tf.Tensor:
     """x @ kernel, as float32. Only between `hidden` layers may the factors be rounded."""
     dtype = tf.bfloat16 if hidden and _BFLOAT16.get() else tf.float32
     if dtype == tf.float32 and not _XLA_CPU.get():
@@ -71,20 +71,20 @@ def product(x: tf.Tensor, kernel: tf.Tensor, hidden: bool = False) -> tf.Tensor:
         def backward(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             upstream = tf.cast(upstream, dtype)
             if upstream.shape[-1] < x.shape[-1]:  # Transposing is slow, so do it to the smaller.
-                kernel_gradient = transpose(_multiply(transpose(upstream), x))
+                kernel_gradient = transpose(_batch_matmul(transpose(upstream), x))
             else:
-                kernel_gradient = _multiply(transpose(x), upstream)
-            return _multiply(upstream, transpose(kernel)), kernel_gradient
+                kernel_gradient = _batch_matmul(transpose(x), upstream)
+            return _batch_matmul(upstream, transpose(kernel)), kernel_gradient
 
-        return _multiply(x, kernel), backward
+        return _batch_matmul(x, kernel), backward
 
     return forward(x, tf.convert_to_tensor(kernel))
 
 
-def multiply(left: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
+def rounded_matmul(left: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
     """A product that needs no gradient, and whose factors may be rounded."""
     dtype = tf.bfloat16 if _BFLOAT16.get() else tf.float32
-    return _multiply(tf.cast(left, dtype), tf.cast(right, dtype))
+    return _batch_matmul(tf.cast(left, dtype), tf.cast(right, dtype))
 
 
 def transpose(x: tf.Tensor) -> tf.Tensor:
@@ -114,7 +114,7 @@ def barrier(nested: T) -> T:
 
 def gelu(x: tf.Tensor) -> tf.Tensor:
     """The tanh approximation, as in JAX. tf.nn.gelu's goes through a slow power."""
-    return _gelu_with_slope(x) if _XLA_CPU.get() else x * _gate(x)
+    return _gelu_with_gradient(x) if _XLA_CPU.get() else x * _gate(x)
 
 
 def lean_gelu(x: tf.Tensor) -> tf.Tensor:
@@ -177,7 +177,7 @@ def _sum_rows(x: tf.Tensor) -> tf.Tensor:
 
 
 @tf.custom_gradient
-def _gelu_with_slope(x: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+def _gelu_with_gradient(x: tf.Tensor) -> tuple[tf.Tensor, Callable]:
     gate = _gate(x)
 
     def backward(upstream: tf.Tensor) -> tf.Tensor:
@@ -190,5 +190,5 @@ def _gate(x: tf.Tensor) -> tf.Tensor:
     return 0.5 + 0.5 * tf.tanh(x * (_LINEAR + _CUBIC * x * x))
 
 
-def _multiply(left: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
+def _batch_matmul(left: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
     return tf.raw_ops.BatchMatMulV3(x=left, y=right, Tout=tf.float32)

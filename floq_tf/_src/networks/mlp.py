@@ -28,7 +28,7 @@ class Dense(keras.layers.Layer):
         self.built = True
 
     def call(self, x: tf.Tensor, hidden: bool = False) -> tf.Tensor:
-        return kernels.add_bias(kernels.product(x, self.kernel.value, hidden), self.bias.value)
+        return kernels.add_bias(kernels.matmul(x, self.kernel.value, hidden), self.bias.value)
 
 
 class LayerNorm(keras.layers.Layer):
@@ -96,9 +96,7 @@ class MLP(keras.Model):
         The first layer is a sum over inputs, so a whole integration computes `context`'s term once.
         """
         kernel, bias = self.dense[0].kernel.value, self.dense[0].bias.value
-        fixed = kernels.add_bias(
-            kernels.product(context, kernel[..., : context.shape[-1], :]), bias
-        )
+        fixed = kernels.add_bias(kernels.matmul(context, kernel[..., : context.shape[-1], :]), bias)
         is_plain_ensemble = kernel.shape.rank == 3 and self.norms and not self.block_depth
         finish = (
             self._folded()
@@ -109,7 +107,7 @@ class MLP(keras.Model):
         def apply(*parts: tf.Tensor) -> tf.Tensor:
             x, offset = fixed, context.shape[-1]
             for part in parts:
-                x += kernels.product(part, kernel[..., offset : offset + part.shape[-1], :])
+                x += kernels.matmul(part, kernel[..., offset : offset + part.shape[-1], :])
                 offset += part.shape[-1]
             return finish(x)
 

@@ -106,5 +106,5 @@ def _through_input(function: Callable[[tf.Tensor], tf.Tensor], x: tf.Tensor) -> 
     with tf.GradientTape() as tape:
         tape.watch(fixed := tf.stop_gradient(x))
         value = function(fixed)
-    slope = tf.stop_gradient(tape.gradient(value, fixed))
-    return tf.stop_gradient(value) + tf.reduce_sum(slope * (x - fixed), axis=-1)
+    action_gradient = tf.stop_gradient(tape.gradient(value, fixed))
+    return tf.stop_gradient(value) + tf.reduce_sum(action_gradient * (x - fixed), axis=-1)

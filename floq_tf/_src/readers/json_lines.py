@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.json
 
-from floq_tf._src.base import observations
+from floq_tf._src.base import layouts
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.readers import arrow_tables, rllib
 from floq_tf._src.tables.steps import Steps
@@ -36,7 +36,7 @@ def read(data: bytes, path: Path) -> Steps:
         return steps
     # pyarrow takes one type for a key and one object for a line, and its errors name no line.
     lines, objects = zip(*_objects(text, path), strict=True)
-    rows = [observations.leaves(row) for row in objects]
+    rows = [layouts.leaves(row) for row in objects]
     keys = dict.fromkeys(key for row in rows for key in row)
     table = pa.table({key: arrow_tables.array_of([row.get(key) for row in rows]) for key in keys})
     steps = arrow_tables.steps_of(table, str(path))

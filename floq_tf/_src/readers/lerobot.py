@@ -3,10 +3,10 @@
 import json
 from pathlib import Path
 
-from floq_tf._src.base import files, observations
+from floq_tf._src.base import files, layouts
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.readers import array_files, arrow_tables
-from floq_tf._src.tables.account import listed
+from floq_tf._src.tables.load_report import listed
 from floq_tf._src.tables.steps import Steps
 
 
@@ -20,17 +20,17 @@ def read(folder: Path) -> list[Steps]:
         kinds = {name: feature["dtype"] for name, feature in info["features"].items()}
     except (json.JSONDecodeError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{folder}/meta/info.json is not LeRobot's: {error!r}") from None
-    pictures = tuple(name for name, kind in kinds.items() if kind in ("image", "video"))
+    images = tuple(name for name, kind in kinds.items() if kind in ("image", "video"))
     parts = []
-    for path in sorted(folder.glob("data/*/*.parquet"), key=lambda p: observations.natural(str(p))):
+    for path in sorted(folder.glob("data/*/*.parquet"), key=lambda p: layouts.natural(str(p))):
         with array_files.reading(path):
-            if not (steps := arrow_tables.read_file(path, without=pictures)):
+            if not (steps := arrow_tables.read_file(path, without=images)):
                 raise InputError(f"{path} is not Parquet. If it is a pointer, run git lfs pull.")
         parts.append(steps)
     if not parts:
         raise InputError(f"{folder} has no data/*/*.parquet: its download is not complete.")
 
-    names = sorted(set(kinds) - set(pictures), key=observations.natural)
+    names = sorted(set(kinds) - set(images), key=layouts.natural)
     has_success = "next.success" in kinds
     picks = {
         "observations": [name for name in names if name.startswith("observation.")],
@@ -46,8 +46,8 @@ def read(folder: Path) -> list[Steps]:
     for steps in parts:
         steps.certain = True
         steps.picks = {role: own for role, own in picks.items() if own and own[0] in kinds}
-    if pictures:
-        parts[0].warnings.append(f"the pictures are ignored: {listed(pictures, 4)}.")
+    if images:
+        parts[0].warnings.append(f"the images are ignored: {listed(images, 4)}.")
     rows = sum(next(iter(steps.columns.values())).shape[0] for steps in parts)
     if rows != info.get("total_frames", rows):
         parts[0].warnings.append(f"there are {rows:,} of the {info['total_frames']:,} frames.")

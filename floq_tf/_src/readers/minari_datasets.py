@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from floq_tf._src.base import extras, files, observations
+from floq_tf._src.base import extras, files, layouts
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.files import PathLike
 from floq_tf._src.envs import make, spaces
@@ -137,4 +137,4 @@ def _steps(episode: Any) -> dict[str, np.ndarray]:
 
 def _leaves(episode: Any) -> dict[str, Any]:
     seen = episode.observations
-    return observations.leaves(seen) if isinstance(seen, dict) else {"": seen}
+    return layouts.leaves(seen) if isinstance(seen, dict) else {"": seen}

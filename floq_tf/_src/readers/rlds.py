@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from floq_tf._src.base import files, observations, progress
+from floq_tf._src.base import files, layouts, progress
 from floq_tf._src.base.errors import InputError
-from floq_tf._src.tables.account import listed
+from floq_tf._src.tables.load_report import listed
 from floq_tf._src.tables.steps import Steps
 
 
@@ -20,7 +20,7 @@ def find(folder: Path) -> Path | None:
         path.parent for path in (*folder.glob("features.json"), *folder.glob("*/features.json"))
     ]
     found = [version for version in found if any(version.glob("*.tfrecord*"))]
-    return max(found, key=lambda version: observations.natural(version.name), default=None)
+    return max(found, key=lambda version: layouts.natural(version.name), default=None)
 
 
 def read(folder: Path) -> Steps:
@@ -54,7 +54,7 @@ def read(folder: Path) -> Steps:
     if len(episodes) != count:
         steps.warnings.append(f"there are {len(episodes):,} of the {count:,} episodes.")
     if unread := [key for key in leaves if key not in tensors and key.startswith("observation")]:
-        steps.warnings.append(f"pictures and text are ignored: {listed(unread, 4)}.")
+        steps.warnings.append(f"images and text are ignored: {listed(unread, 4)}.")
     if last_rewards.any() and not columns["reward"].any():
         steps.warnings.append(
             "rewards are only on `is_last` steps, where RLDS says to ignore them."

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.readers import arrow_tables
-from floq_tf._src.tables.account import listed
+from floq_tf._src.tables.load_report import listed
 from floq_tf._src.tables.steps import Steps
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from floq_tf._src.base import files, observations, progress
+from floq_tf._src.base import files, layouts, progress
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.readers import (
     array_files,
@@ -21,7 +21,7 @@ from floq_tf._src.readers import (
     vectorised,
 )
 from floq_tf._src.tables import columns
-from floq_tf._src.tables.account import listed
+from floq_tf._src.tables.load_report import listed
 from floq_tf._src.tables.steps import Picks, Steps
 
 _SUFFIXES = [
@@ -80,12 +80,12 @@ def find(source: files.PathLike) -> list[Path]:
     if (path := files.expand(source)).exists():
         return [path]
     if matches := glob.glob(str(path), recursive=True):
-        return [Path(match) for match in sorted(matches, key=observations.natural)]
+        return [Path(match) for match in sorted(matches, key=layouts.natural)]
     raise InputError(f"The dataset {path} does not exist (looked from {Path.cwd()}).")
 
 
 def _from_arrays(arrays: Mapping[str, Any], name: str) -> Steps:
-    unread = {key: array_files.unread(x) for key, x in observations.leaves(arrays).items()}
+    unread = {key: array_files.unread(x) for key, x in layouts.leaves(arrays).items()}
     named = columns.as_columns(unread, name)
     if robomimic.is_robomimic(named):
         return robomimic.read(named, name)
@@ -97,7 +97,7 @@ def _from_arrays(arrays: Mapping[str, Any], name: str) -> Steps:
 def _read_folder(folder: Path) -> list[Steps]:
     """Its kind of file is the one with the most bytes. Any others describe those."""
     kinds: dict[str, list[Path]] = {}
-    for path in sorted(folder.rglob("*"), key=lambda path: observations.natural(str(path))):
+    for path in sorted(folder.rglob("*"), key=lambda path: layouts.natural(str(path))):
         hidden = any(part.startswith((".", "_", "~$")) for part in path.relative_to(folder).parts)
         suffix = Path(path.name.lower().removesuffix(".gz")).suffix
         if path.is_file() and suffix in _SUFFIXES and not hidden:

@@ -17,8 +17,8 @@ Flag = tuple[str, str]
 def of_runs(scores: Scores) -> dict[Result, list[Flag]]:
     flags: dict[Result, list[Flag]] = {}
     for (agent, task), runs in scores.runs.items():
-        rivals = [run for other in scores.agents for run in scores.finished(other, task)]
-        shared = [*_among_seeds(runs, scores.finished(agent, task)), *_among_agents(rivals)]
+        of_task = [run for other in scores.agents for run in scores.finished(other, task)]
+        shared = [*_among_seeds(runs, scores.finished(agent, task)), *_among_agents(of_task)]
         flags |= {run: [*_of_run(run), *shared] for run in runs}
     return flags
 

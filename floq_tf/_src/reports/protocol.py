@@ -2,8 +2,8 @@
 
 import functools
 
+from floq_tf._src.base import gin_files
 from floq_tf._src.reports import published
-from floq_tf._src.runs import gin_files
 from floq_tf._src.runs.bindings import Bindings, affects_score, family
 from floq_tf._src.tasks.paper_tasks import PaperTask
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from floq_tf._src.base.observations import natural
+from floq_tf._src.base.layouts import natural
 from floq_tf._src.reports.results import Result
 
 

@@ -9,13 +9,13 @@ from pathlib import Path
 import gin
 
 from floq_tf._src.agents.agent import Agent
+from floq_tf._src.base import gin_files
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.settings import CLASSES, Entries, Settings
 from floq_tf._src.critics import monolithic, quantile  # noqa: F401 (importing tells gin of them)
 from floq_tf._src.data.replay import Replay
 from floq_tf._src.encoders import impala  # noqa: F401
 from floq_tf._src.policies import cloned_flow, dsrl, gaussian, rebrac, sorl  # noqa: F401
-from floq_tf._src.runs import gin_files
 from floq_tf._src.runs.folder import RunFolder
 from floq_tf._src.runs.schedule import Schedule
 from floq_tf._src.tasks.ogbench_data import OGBench

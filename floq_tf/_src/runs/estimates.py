@@ -9,7 +9,7 @@ from typing import Any
 from floq_tf._src.agents.settings import AgentSettings
 from floq_tf._src.base import changes, files
 from floq_tf._src.base.errors import InputError
-from floq_tf._src.estimates.estimate import Estimate, ranked
+from floq_tf._src.ope.estimate import Estimate, ranked
 from floq_tf._src.runs.folder import RunFolder
 
 FORMAT_VERSION = 1

@@ -14,7 +14,7 @@ from floq_tf._src.base import hardware
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.spec import Spec
 from floq_tf._src.data import placement
-from floq_tf._src.data.replay import Experience, Replay
+from floq_tf._src.data.replay import MixedReplay, Replay
 from floq_tf._src.data.storage import StoredDataset
 from floq_tf._src.envs.evaluation import Evaluator
 from floq_tf._src.envs.make import Env, make_env
@@ -63,53 +63,59 @@ def train(
         if not load_data:
             task.check_source()
         stack.enter_context(folder.locked())
-        past = resume.find(folder, config, evaluates=bool(env and schedule.eval_episodes))
-        if config.agent.pretraining and not (past.state or trained or policy):
+        resumed = resume.find(folder, config, evaluates=bool(env and schedule.eval_episodes))
+        if config.agent.pretraining and not (resumed.state or trained or policy):
             alone, own = cloned_policy.pretraining_config(config), RunFolder(folder.pretraining)
             train(alone, own, load_data=load_data, new_env=new_env, export=False)
             policy = ClonedPolicy(own)
         if policy:
-            past.policy = policy.describe()
-            past.core_seconds = past.policy["core_seconds"]
+            resumed.policy = policy.describe()
+            resumed.core_seconds = resumed.policy["core_seconds"]
         _announce(config, folder)
-        if past.state and env:
+        if resumed.state and env:
             folder.warn_of_other_simulators()
 
-        known = trained.spec if trained else folder.read_spec() if past.state else None
+        known = trained.spec if trained else folder.read_spec() if resumed.state else None
         if known and known.sparse_rewards != task.sparse_rewards:
             raise InputError(f"This agent was trained with sparse_rewards={known.sparse_rewards}.")
         known = policy.spec if policy else known
         if known and env:
             env.arranged(known.observation_layout)
-        data = load_data(env, past.data) if load_data else task.load(env, config.ogbench, past.data)
+        data = (
+            load_data(env, resumed.data)
+            if load_data
+            else task.load(env, config.ogbench, resumed.data)
+        )
         if known:
             for part in data.parts:
                 part.arrange(known)
         if task.sparse_rewards:
             data.make_rewards_sparse()
         description = describe(data)
-        resume.check_data(folder, past, description["fingerprint"])
+        resume.check_data(folder, resumed, description["fingerprint"])
 
-        model = _go_on_with(trained, past, config, folder) or new_model(config, data, env, policy)
+        model = _go_on_with(trained, resumed, config, folder) or new_model(
+            config, data, env, policy
+        )
         view = model.spec.observation_layout, model.spec.camera_layout, config.agent.frame_stack
         model.spec = _fitted(model.spec, data, env and env.seen_as(*view), env_name, task)
         config.agent.model, seed = model, config.agent.seed
-        learner, experience = make_learner(config, data)
+        learner, mixed_replay = make_learner(config, data)
         folder.write(
-            text, model.spec, past.rows, seed=seed, data=description, history=past.history,
+            text, model.spec, resumed.rows, seed=seed, data=description, history=resumed.history,
             device=hardware.device_name(), bfloat16=learner.bfloat16, tf32=learner.tf32,
-            **{"policy": past.policy} if past.policy else {},
+            **{"policy": resumed.policy} if resumed.policy else {},
         )  # fmt: skip
 
         collector = evaluator = None
-        replay_log = ReplayLog(folder.replay, experience)
+        replay_log = ReplayLog(folder.replay, mixed_replay)
         if new_env and schedule.online_steps:
             actor = model.inference.actor(explore=True)
             online_env = stack.enter_context(new_env()).seen_as(*view)
             online_env.sparse_rewards = task.sparse_rewards
-            collector = Collector(online_env, actor, experience, seed)
-            if past.state and (online := schedule.progress(model.step).online):
-                collector.restore(past.state, replay_log.read(past.state, online), online)
+            collector = Collector(online_env, actor, mixed_replay, seed)
+            if resumed.state and (online := schedule.progress(model.step).online):
+                collector.restore(resumed.state, replay_log.read(resumed.state, online), online)
         if env and schedule.eval_episodes:
             env.sparse_rewards = task.sparse_rewards
             evaluator = Evaluator(env, env_name, schedule.eval_workers)
@@ -117,9 +123,9 @@ def train(
         logger = stack.enter_context(contextlib.closing(Logger(folder, config)))
         Loop(
             schedule, model, learner, collector, Monitor(model, learner, schedule, evaluator),
-            logger, Saver(folder, past.history, schedule, model, collector, replay_log),
+            logger, Saver(folder, resumed.history, schedule, model, collector, replay_log),
             functools.partial(export_models, model, folder.export, False) if export else None,
-            past.core_seconds,
+            resumed.core_seconds,
         ).run()  # fmt: skip
         if export and not (env or load_data or model.spec.camera_layout):
             log.info(
@@ -139,8 +145,8 @@ def describe(data: Data) -> dict[str, Any]:
     )  # fmt: skip
     counts: dict[str, Any] = {"transitions": len(training), "episodes": training.num_episodes}
     if not training.is_simulated:
-        log.info("\n".join(f"  {line}" for line in training.account.lines()))
-        counts |= {"columns": training.account.roles, "left_out": training.account.dropped}
+        log.info("\n".join(f"  {line}" for line in training.report.lines()))
+        counts |= {"columns": training.report.roles, "left_out": training.report.dropped}
     return data.source | counts | {"fingerprint": training.fingerprint()}
 
 
@@ -160,7 +166,7 @@ def new_model(
     return model
 
 
-def make_learner(config: Config, data: Data) -> tuple[Learner, Experience]:
+def make_learner(config: Config, data: Data) -> tuple[Learner, MixedReplay]:
     """Moves the data to the device, which empties `data`."""
     inspection.check_chunks(data.training, config.agent.chunk_length)
     model, parts = config.agent.model, [part.release() for part in data.parts]
@@ -168,21 +174,23 @@ def make_learner(config: Config, data: Data) -> tuple[Learner, Experience]:
         parts, config.replay.storage, bool(config.schedule.online_steps)
     )
     stored = [StoredDataset(part, on_device) for part in parts]
-    experience = Experience(stored[0], config.replay, config.schedule.online_steps, model.returns())
-    validation = [Experience(part, Replay(), returns=model.returns()) for part in stored[1:]]
-    return Learner(model, experience, *validation), experience
+    mixed_replay = MixedReplay(
+        stored[0], config.replay, config.schedule.online_steps, model.returns()
+    )
+    validation = [MixedReplay(part, Replay(), returns=model.returns()) for part in stored[1:]]
+    return Learner(model, mixed_replay, *validation), mixed_replay
 
 
 def _go_on_with(
-    trained: Model | None, past: resume.Past, config: Config, folder: RunFolder
+    trained: Model | None, resumed: resume.ResumeState, config: Config, folder: RunFolder
 ) -> Model | None:
     """The folder's model or else the caller's. Where there are both, they must be the same."""
-    if not past.state:
+    if not resumed.state:
         return trained
-    if trained and not checkpoints.holds(past.state, trained):
+    if trained and not checkpoints.holds(resumed.state, trained):
         raise InputError(f"{folder.root} holds another agent, or another step. Pick a new folder.")
     model = trained or Model(config.agent, folder.read_spec())
-    model.restore(past.state, int(past.state["step"]))
+    model.restore(resumed.state, int(resumed.state["step"]))
     log.info("Resuming from step %d.", model.step)
     return model
 

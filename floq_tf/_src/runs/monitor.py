@@ -28,8 +28,8 @@ class Monitor:
     ):
         self._model, self._learner = model, learner
         self._schedule, self._evaluator = schedule, evaluator
-        self._can_film = bool(schedule.video_episodes)
-        self._q_was_wild = False
+        self._can_record = bool(schedule.video_episodes)
+        self._q_was_out_of_range = False
 
     def report(self, evaluate: bool, check_for_stop: Callable[[], None]) -> Report:
         report = Report(self._learner.metrics())
@@ -42,10 +42,10 @@ class Monitor:
             episodes = self._play(check_for_stop)
             if episodes:
                 report.scalars |= {f"evaluation/{k}": v for k, v in summarize(episodes).items()}
-                report.images |= self._film(episodes)
+                report.images |= self._record_video(episodes)
             if episodes and self._model.critic:
                 report.merge(calibration.report(self._model, episodes))
-            views = self._model.eyes.look(self._learner.fixed_batch())
+            views = self._model.encoders.encode(self._learner.fixed_batch())
             for role, module in self._model.modules.items():
                 report.merge(module.diagnostics(self._model.seen_by(role, views)))
         return report
@@ -63,25 +63,25 @@ class Monitor:
             return []
         return self._evaluator.run(policy, self._schedule.eval_episodes, self._model.settings.seed)
 
-    def _film(self, episodes: list[Episode]) -> dict[str, bytes]:
-        if self._can_film:
+    def _record_video(self, episodes: list[Episode]) -> dict[str, bytes]:
+        if self._can_record:
             try:
                 chosen = episodes[: self._schedule.video_episodes]
-                return {"evaluation/video": video.film(self._model.spec.env_name, chosen, ".gif")}
+                return {"evaluation/video": video.record(self._model.spec.env_name, chosen, ".gif")}
             except RunError as error:
                 log.warning("Going on without videos. %s", error)
-                self._can_film = False
+                self._can_record = False
         return {}
 
     def _check_q(self, q_min: float, q_max: float) -> None:
         low, high = self._model.problem.value_range()
         margin = (high - low) / 2
-        wild = q_min < low - margin or q_max > high + margin
-        if wild and not self._q_was_wild:
+        out_of_range = q_min < low - margin or q_max > high + margin
+        if out_of_range and not self._q_was_out_of_range:
             log.warning(
                 "At step %d, Q spans [%.4g, %.4g], but the rewards allow only [%.4g, %.4g]. The "
                 "critic may be diverging: hold the policy closer to the data, or use 'min' "
                 "aggregation.",
                 self._model.step, q_min, q_max, low, high,
             )  # fmt: skip
-        self._q_was_wild = wild
+        self._q_was_out_of_range = out_of_range

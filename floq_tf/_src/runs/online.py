@@ -7,9 +7,9 @@ import numpy as np
 
 from floq_tf._src.base import hardware, seeds
 from floq_tf._src.base.errors import RunError
-from floq_tf._src.base.pictures import Filmed
+from floq_tf._src.base.images import Filmed
 from floq_tf._src.base.spec import Transition
-from floq_tf._src.data.replay import Experience
+from floq_tf._src.data.replay import MixedReplay
 from floq_tf._src.envs.episodes import Actor, success_of
 from floq_tf._src.envs.make import Env
 from floq_tf._src.runs.checkpoints import State
@@ -24,8 +24,8 @@ class Collector:
     _plan: list[np.ndarray]  # The rest of the current chunk.
     _return: float
 
-    def __init__(self, env: Env, actor: Actor, experience: Experience, seed: int):
-        self._env, self._actor, self._experience, self._seed = env, actor, experience, seed
+    def __init__(self, env: Env, actor: Actor, mixed_replay: MixedReplay, seed: int):
+        self._env, self._actor, self._mixed_replay, self._seed = env, actor, mixed_replay, seed
         self._finished: list[list[float]] = []  # (last step, return, length, success or NaN)
         self._first_resumed_step: int | None = None
         self._begin(0)
@@ -49,7 +49,7 @@ class Collector:
         transition, info = self._take(self._plan[0])
         del self._plan[0]
         frames = (before.frames[-1], self._observation.frames[-1]) if self._env.cameras else None
-        self._experience.add(transition, frames)
+        self._mixed_replay.add(transition, frames)
         if transition.ends:
             success = success_of(info)
             outcome = np.nan if success is None else success
@@ -75,7 +75,7 @@ class Collector:
         }
 
     def restore(self, state: State, replay: Transition, online_steps: int) -> None:
-        self._experience.restore(replay, forgotten=online_steps - len(replay.ends))
+        self._mixed_replay.restore(replay, forgotten=online_steps - len(replay.ends))
         self._finished = state["online/finished"].tolist()
         self._first_resumed_step = int(state["step"]) + 1
         self._begin(int(state["online/episode"]))
@@ -88,7 +88,7 @@ class Collector:
 
     def _abandon(self, reason: str) -> None:
         log.warning("The episode in progress %s, so it ends here.", reason)
-        self._experience.end_episode()
+        self._mixed_replay.end_episode()
         self._begin(self._episode + 1)
 
     def _begin(self, episode: int) -> None:

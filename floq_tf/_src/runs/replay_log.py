@@ -7,7 +7,7 @@ import numpy as np
 
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.spec import Transition
-from floq_tf._src.data.replay import Experience, Frames
+from floq_tf._src.data.replay import Frames, MixedReplay
 from floq_tf._src.runs.checkpoints import Checkpoints, State
 
 log = logging.getLogger(__name__)
@@ -16,29 +16,29 @@ log = logging.getLogger(__name__)
 class ReplayLog:
     """Every online step adds one row, so <step>.npz with n rows has those of the n steps to it."""
 
-    def __init__(self, folder: Path, experience: Experience):
-        self._folder, self._files, self._experience = folder, Checkpoints(folder), experience
+    def __init__(self, folder: Path, mixed_replay: MixedReplay):
+        self._folder, self._files, self._mixed_replay = folder, Checkpoints(folder), mixed_replay
         self._saved = 0  # The step up to which the files hold the ring.
         self._whole_at = 0  # The step whose file holds all of it, so that older ones may go.
 
     def save(self, step: int) -> None:
         # One row overlaps, since resuming may have marked it as an episode's end.
-        rows = self._experience.newest(step - self._saved + 1)
-        frames = list(self._experience.frames)[-len(rows.ends) :]
+        rows = self._mixed_replay.newest(step - self._saved + 1)
+        frames = list(self._mixed_replay.frames)[-len(rows.ends) :]
         self._files.save(rows._asdict() | _packed(frames) | {"step": np.array(step)})
         self._whole_at, self._saved = self._whole_at if self._saved else step, step
 
     def prune(self, oldest_checkpoint: int) -> None:
-        first = max(oldest_checkpoint - self._experience.capacity + 1, self._whole_at)
+        first = max(oldest_checkpoint - self._mixed_replay.capacity + 1, self._whole_at)
         self._files.keep_only({step for step in self._files.steps() if step >= first})
 
     def read(self, checkpoint: State, online_steps: int) -> Transition:
         """The ring at this checkpoint, whose frames it restores. Later files are dropped."""
         if "replay/ends" in checkpoint:  # Format version 1.
             return Transition(*(checkpoint[f"replay/{name}"] for name in Transition._fields))
-        last, count = int(checkpoint["step"]), min(online_steps, self._experience.capacity)
+        last, count = int(checkpoint["step"]), min(online_steps, self._mixed_replay.capacity)
         self._files.keep_only({step for step in self._files.steps() if step <= last})
-        empty, found = self._experience.newest(0), np.zeros(count, bool)
+        empty, found = self._mixed_replay.newest(0), np.zeros(count, bool)
         ring = Transition(*(np.zeros((count, *x.shape[1:]), x.dtype) for x in empty))
         frames: dict[int, Frames] = {}
         for step in (step for step in self._files.steps() if step > last - count):
@@ -53,7 +53,7 @@ class ReplayLog:
             for name, field in ring._asdict().items():
                 field[span] = rows[name][span.start - end :]
             frames |= zip(reversed(range(span.start, end)), reversed(_unpacked(rows)), strict=False)
-        self._experience.frames.extend(frames[row] for row in sorted(frames))
+        self._mixed_replay.frames.extend(frames[row] for row in sorted(frames))
         if found.all():
             self._saved = last
             return ring

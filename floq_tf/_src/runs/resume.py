@@ -12,7 +12,7 @@ from floq_tf._src.runs.schedule import Schedule
 
 
 @dataclasses.dataclass
-class Past:
+class ResumeState:
     """What a run goes on from. A new run has none of it."""
 
     state: State | None = None
@@ -23,18 +23,18 @@ class Past:
     policy: dict[str, Any] | None = None  # As in run.json, if it was cloned beforehand.
 
 
-def find(folder: RunFolder, config: Config, evaluates: bool) -> Past:
+def find(folder: RunFolder, config: Config, evaluates: bool) -> ResumeState:
     """It only reads, so a config that is refused leaves the folder as it was."""
     state = Checkpoints(folder.checkpoints).read_newest()
     rows = folder.read_metrics()
     if state is None and not rows:
-        return Past()  # If there was an earlier attempt it got nowhere, so it binds no one.
+        return ResumeState()  # If there was an earlier attempt it got nowhere, so it binds no one.
     if state is None and folder.export.exists():
         raise InputError(f"{folder.root} has results but no checkpoint. Pick a new --root_dir.")
     step = int(state["step"]) if state else 0
     changed = check_settings(folder, config, step)
     if state is None:
-        return Past()
+        return ResumeState()
 
     rows = [row for row in rows if row["step"] <= step]
     record = folder.read_record()
@@ -56,7 +56,9 @@ def find(folder: RunFolder, config: Config, evaluates: bool) -> Past:
             entry |= {"scores_from": step, "replaced_row": rows.pop()}
         elif "evaluation/return" not in rows[-1]:
             rows.pop()
-    return Past(state, record["data"], rows, history + [entry] * bool(changed), seconds, policy)
+    return ResumeState(
+        state, record["data"], rows, history + [entry] * bool(changed), seconds, policy
+    )
 
 
 def check_settings(folder: RunFolder, config: Config, step: int) -> dict[str, list[str]]:
@@ -72,8 +74,8 @@ def check_settings(folder: RunFolder, config: Config, step: int) -> dict[str, li
     return {name: [old[name].text, new[name].text] for name in changed}
 
 
-def check_data(folder: RunFolder, past: Past, fingerprint: str) -> None:
-    if (saved := past.data) and saved["fingerprint"] != fingerprint:
+def check_data(folder: RunFolder, resumed: ResumeState, fingerprint: str) -> None:
+    if (saved := resumed.data) and saved["fingerprint"] != fingerprint:
         reread = folder.read_record()["format_version"] == 1 and saved["origin"] in (
             "file",
             "Python",

@@ -33,7 +33,7 @@ def _describe(agent: Model, model: str | list[str]) -> dict[str, Any]:
         "frame_stack": settings.frame_stack,
         "observations_normalized": settings.normalize_observations,
         "action_keys": spec.action_layout and dict(spec.action_layout),
-        "action_shape": agent.units.action_shape,
+        "action_shape": agent.normalizer.action_shape,
         "chunk_length": settings.chunk_length,
         "action_low": spec.action_low,
         "action_high": spec.action_high,
@@ -48,7 +48,7 @@ def _describe(agent: Model, model: str | list[str]) -> dict[str, Any]:
         "num_candidates": settings.best_of_n.num_candidates,
         "ranking_num_steps": settings.best_of_n.steps_used(agent.critic),
         "deterministic_noise": agent.inference.fixed_noise()
-        .reshape(-1, *agent.units.action_shape)
+        .reshape(-1, *agent.normalizer.action_shape)
         .tolist(),
         "proposal": settings.best_of_n.proposal,
         "ranking": settings.best_of_n.ranking,

@@ -15,7 +15,7 @@ from floq_tf._src.base.errors import InputError, RunError, one_line
 from floq_tf._src.networks import kernels
 from floq_tf._src.serving import description, signatures, tracing
 from floq_tf._src.serving.runtimes import RUNTIMES, Arrays, Runtime
-from floq_tf._src.serving.signatures import Offer, Outputs
+from floq_tf._src.serving.signatures import Outputs, SignatureSpec
 
 TOLERANCE = 1e-4  # Of the actions' half range, and of the largest Q.
 _SIGNATURES = {"policy": "one_step", "critic": "serving_default", "best_of_n": "with_noise"}
@@ -28,11 +28,13 @@ def export_files(agent: Model, export_dir: Path, kind: str) -> dict[str, Path]:
     if folder.exists() and not (folder / description.NAME).exists():
         raise InputError(f"{folder} was not exported by floq_tf. Move it out of the way.")
     converted = {}
-    for model, offers in signatures.models(agent.inference).items():
-        offer = offers.get(_SIGNATURES[model]) or offers["with_noise"]  # A cloned policy's.
+    for model, signatures_by_name in signatures.models(agent.inference).items():
+        signature = (
+            signatures_by_name.get(_SIGNATURES[model]) or signatures_by_name["with_noise"]
+        )  # A cloned policy's.
         try:
-            converted[model] = _convert(agent.inference, offer, runtime)
-            _check(agent.inference, offer, runtime.load(converted[model]))
+            converted[model] = _convert(agent.inference, signature, runtime)
+            _check(agent.inference, signature, runtime.load(converted[model]))
         except InputError:
             raise
         except Exception as error:  # The converters and runtimes have no common class of errors.
@@ -49,23 +51,23 @@ def export_files(agent: Model, export_dir: Path, kind: str) -> dict[str, Path]:
     return {model: folder / f"{model}{runtime.suffix}" for model in converted}
 
 
-def _convert(agent: Inference, offer: Offer, runtime: Runtime) -> bytes:
-    specs = _specs(agent, offer)
+def _convert(agent: Inference, signature: SignatureSpec, runtime: Runtime) -> bytes:
+    specs = _specs(agent, signature)
 
     def function(*values: tf.Tensor) -> Outputs:
         inputs = dict(zip(specs, values, strict=True))
-        if "num_steps" in inspect.signature(offer.function).parameters:
+        if "num_steps" in inspect.signature(signature.function).parameters:
             steps = tf.clip_by_value(inputs.get("num_steps", 1), 1, tracing.LIMITS["num_steps"])
             inputs["num_steps"] = tf.fill([tf.shape(values[0])[0]], steps)
         with kernels.exported(portable=True):
-            return tracing.call(agent, offer, inputs)
+            return tracing.call(agent, signature, inputs)
 
     return runtime.convert(function, list(specs.values()))
 
 
-def _specs(agent: Inference, offer: Offer) -> dict[str, tf.TensorSpec]:
+def _specs(agent: Inference, signature: SignatureSpec) -> dict[str, tf.TensorSpec]:
     """With one step count for all rows, and with none where it would change nothing."""
-    specs = tracing.input_specs(agent, offer)
+    specs = tracing.input_specs(agent, signature)
     iterates = agent.critic and agent.critic.num_steps
     if "candidate_noise" in specs and agent.best_of_n.ranking == "distilled":
         iterates = None
@@ -74,15 +76,15 @@ def _specs(agent: Inference, offer: Offer) -> dict[str, tf.TensorSpec]:
     return specs
 
 
-def _check(agent: Inference, offer: Offer, run: Callable[[Arrays], Arrays]) -> None:
+def _check(agent: Inference, signature: SignatureSpec, run: Callable[[Arrays], Arrays]) -> None:
     radius = np.subtract(agent.spec.action_high, agent.spec.action_low).max() / 2
     for rows, steps in _TRIALS:
-        inputs = tracing.example(agent, offer, rows, steps)
-        expected = tracing.call(agent, offer, tf.nest.map_structure(tf.constant, inputs))
+        inputs = tracing.example(agent, signature, rows, steps)
+        expected = tracing.call(agent, signature, tf.nest.map_structure(tf.constant, inputs))
         found = run(
             {
                 k: np.asarray(inputs[k] if spec.shape.rank else inputs[k][0])
-                for k, spec in _specs(agent, offer).items()
+                for k, spec in _specs(agent, signature).items()
             }
         )
         for name, values in expected.items():

@@ -20,11 +20,14 @@ def export_models(agent: Model, export_dir: Path, is_chosen: bool = True) -> dic
     is_served = is_chosen or not (
         exported(export_dir, agent.step) and (export_dir / tf_serving.CONFIG).exists()
     )
-    for model, offers in signatures.models(inference).items():
+    for model, signatures_by_name in signatures.models(inference).items():
         path = paths[model] = export_dir / model / str(agent.step)
         if path.exists() and not (path / DESCRIPTION).exists():
             raise InputError(f"{path} was not exported by floq_tf. Move it out of the way.")
-        functions = {name: tracing.checked(inference, offer) for name, offer in offers.items()}
+        functions = {
+            name: tracing.checked(inference, signature)
+            for name, signature in signatures_by_name.items()
+        }
         # A tf.Module does not see Keras' variables. These are the ones that the graphs read.
         module = tf.Module()
         used = {v.ref(): v for function in functions.values() for v in function.variables}
@@ -36,7 +39,10 @@ def export_models(agent: Model, export_dir: Path, is_chosen: bool = True) -> dic
             tf.saved_model.save(module, str(draft), functions, options)
             (draft / DESCRIPTION).parent.mkdir(exist_ok=True)
             (draft / DESCRIPTION).write_text(description.text(agent, model))
-            requests = {k: tracing.example(inference, offer, 1) for k, offer in offers.items()}
+            requests = {
+                k: tracing.example(inference, signature, 1)
+                for k, signature in signatures_by_name.items()
+            }
             tf_serving.write_warmup(draft, model, requests)
     if is_served:
         tf_serving.write_config(export_dir, list(paths), agent.step)

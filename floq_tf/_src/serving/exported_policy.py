@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from floq_tf._src.base.errors import InputError
-from floq_tf._src.base.pictures import Seen
+from floq_tf._src.base.images import Seen
 from floq_tf._src.envs.episodes import Actor
 from floq_tf._src.serving import tf_serving
 from floq_tf._src.serving.description import FORMAT_VERSION

@@ -12,24 +12,27 @@ from floq_tf._src.learning.parts import Signature
 Outputs = dict[str, tf.Tensor]
 
 
-class Offer(NamedTuple):
+class SignatureSpec(NamedTuple):
     function: Signature
     observe: Callable[[Any], Any]  # From the caller's observations to those that it takes.
     by_row: bool = False  # A bad row gets NaN and `valid` = false, instead of failing the call.
 
 
-def models(agent: Inference) -> dict[str, dict[str, Offer]]:
+def models(agent: Inference) -> dict[str, dict[str, SignatureSpec]]:
     """The signatures of each model that this agent can offer."""
 
-    def named(functions: Sequence[Signature], observe: Callable) -> dict[str, Offer]:
-        return {f.__name__: Offer(f, observe, f.__name__.startswith("batched")) for f in functions}
+    def named(functions: Sequence[Signature], observe: Callable) -> dict[str, SignatureSpec]:
+        return {
+            f.__name__: SignatureSpec(f, observe, f.__name__.startswith("batched"))
+            for f in functions
+        }
 
     policy = named(agent.policy.signatures(), agent.policy_observations)
     if agent.policy.settings.is_cloned:
         policy |= named(_cloned_policy(agent), lambda seen: seen)
     else:
         policy = named(_policy(agent), agent.policy_observations) | policy
-    policy |= {f.__name__: Offer(f, lambda seen: seen, by_row=True) for f in _agent(agent)}
+    policy |= {f.__name__: SignatureSpec(f, lambda seen: seen, by_row=True) for f in _agent(agent)}
     if not (critic := agent.critic):
         return {"policy": policy}
 
@@ -61,7 +64,7 @@ def _critic(critic: CriticModule) -> list[Signature]:
 
 def _policy(agent: Inference) -> list[Signature]:
     def serving_default(observations: Any) -> Outputs:
-        noise = tf.random.normal([_rows(observations), agent.units.flat_size])
+        noise = tf.random.normal([_rows(observations), agent.normalizer.flat_size])
         return one_step(observations, noise)
 
     def one_step(observations: Any, noise: tf.Tensor) -> Outputs:
@@ -111,7 +114,7 @@ def _best_of_n(agent: Inference, critic: CriticModule) -> list[Signature]:
         observations: Any, num_candidates: tf.Tensor, num_steps: tf.Tensor
     ) -> Outputs:
         most = tf.maximum(tf.reduce_max(num_candidates), 1)
-        noise = tf.random.normal([_rows(observations), most, agent.units.flat_size])
+        noise = tf.random.normal([_rows(observations), most, agent.normalizer.flat_size])
         return best(observations, noise, num_steps, num_candidates)
 
     def batched(observations: Any, num_candidates: tf.Tensor, num_steps: tf.Tensor) -> Outputs:
@@ -124,7 +127,7 @@ def _best_of_n(agent: Inference, critic: CriticModule) -> list[Signature]:
 
 
 def _flat_chunks(agent: Inference, noise: tf.Tensor) -> tf.Tensor:
-    return tf.reshape(noise, [tf.shape(noise)[0], tf.shape(noise)[1], agent.units.flat_size])
+    return tf.reshape(noise, [tf.shape(noise)[0], tf.shape(noise)[1], agent.normalizer.flat_size])
 
 
 def _rows(observations: Any) -> tf.Tensor:

@@ -1,4 +1,4 @@
-"""From an offer to a graph. A name decides an input's type and check, and any change of units."""
+"""Traces a signature. A name decides an input's type and check, and any change of units."""
 
 import inspect
 import keyword
@@ -11,12 +11,12 @@ import tensorflow as tf
 
 from floq_tf._src.agents.inference import Inference
 from floq_tf._src.base.errors import InputError
-from floq_tf._src.base.pictures import Seen
+from floq_tf._src.base.images import Seen
 from floq_tf._src.base.settings import MAX_CANDIDATES, MAX_STEPS
 from floq_tf._src.base.spec import Spec
 from floq_tf._src.networks import kernels
 from floq_tf._src.serving import checks
-from floq_tf._src.serving.signatures import Offer, Outputs
+from floq_tf._src.serving.signatures import Outputs, SignatureSpec
 
 LIMITS = {"num_steps": MAX_STEPS, "num_candidates": MAX_CANDIDATES}
 _INPUTS = "observations", "actions", "noise", "candidate_noise", *LIMITS
@@ -34,18 +34,18 @@ def image_names(spec: Spec) -> list[str]:
     return names
 
 
-def input_specs(agent: Inference, offer: Offer) -> dict[str, tf.TensorSpec]:
+def input_specs(agent: Inference, signature: SignatureSpec) -> dict[str, tf.TensorSpec]:
     """In the order in which they are checked."""
-    names = list(inspect.signature(offer.function).parameters)
+    names = list(inspect.signature(signature.function).parameters)
     if names[:1] != ["observations"] or set(names) - set(_INPUTS):
         raise InputError(
-            f"The signature {offer.function.__name__} takes {names}. It must take observations "
+            f"The signature {signature.function.__name__} takes {names}. It must take observations "
             f"first, and then only some of {list(_INPUTS[1:])}."
         )
-    action, size = agent.units.action_shape, agent.spec.observation_size
+    action, size = agent.normalizer.action_shape, agent.spec.observation_size
     shapes: dict[str, tuple] = {"observations": (size,), "actions": action, "noise": action}
     shapes["candidate_noise"] = None, *action
-    images = zip(image_names(agent.spec), agent.eyes.shapes, strict=True)
+    images = zip(image_names(agent.spec), agent.encoders.shapes, strict=True)
     return {name: tf.TensorSpec([None, *shape], tf.uint8, name) for name, shape in images} | {
         name: tf.TensorSpec(None, tf.int32, name)
         if name in LIMITS
@@ -54,27 +54,27 @@ def input_specs(agent: Inference, offer: Offer) -> dict[str, tf.TensorSpec]:
     }
 
 
-def call(agent: Inference, offer: Offer, inputs: Inputs) -> Outputs:
+def call(agent: Inference, signature: SignatureSpec, inputs: Inputs) -> Outputs:
     """In the environment's units, and unchecked. Counts have a value for each row."""
-    units, rest = agent.units, dict(inputs)
+    normalizer, rest = agent.normalizer, dict(inputs)
     frames = tuple(map(rest.pop, image_names(agent.spec)))
     if agent.spec.observation_size:
         vector = rest.pop("observations")
     else:
         vector = tf.zeros([tf.shape(frames[0])[0], 0])
-    inward = {"actions": units.actions, "noise": units.flat}
-    outputs = offer.function(
-        offer.observe(Seen(vector, frames) if frames else vector),
+    inward = {"actions": normalizer.actions, "noise": normalizer.flat}
+    outputs = signature.function(
+        signature.observe(Seen(vector, frames) if frames else vector),
         **{name: inward.get(name, tf.identity)(x) for name, x in rest.items()},
     )
-    outward: dict[str, Callable] = {"actions": units.env_actions}
+    outward: dict[str, Callable] = {"actions": normalizer.env_actions}
     outward |= dict.fromkeys(("q", "q_std", "z"), lambda value: value / agent.reward_scale)
     return {name: outward.get(name, tf.identity)(x) for name, x in outputs.items()}
 
 
-def checked(agent: Inference, offer: Offer) -> Any:
+def checked(agent: Inference, signature: SignatureSpec) -> Any:
     """A SavedModel's signature."""
-    specs = input_specs(agent, offer)
+    specs = input_specs(agent, signature)
 
     def function(**inputs: tf.Tensor) -> Outputs:
         ready, valid, rows = {}, True, None
@@ -84,13 +84,13 @@ def checked(agent: Inference, offer: Offer) -> Any:
             else:
                 values = checks.shaped(name, inputs[name], tuple(spec.shape[1:]), rows)
             rows, (good, fault) = tf.shape(values)[0], checks.good_rows(values, LIMITS.get(name))
-            if offer.by_row:
+            if signature.by_row:
                 ready[name], valid = checks.where(good, values, 1), good & valid
             else:
                 ready[name] = checks.after(tf.reduce_all(good), f"{name} {fault}", values)
         with kernels.exported(portable=False):
-            outputs = call(agent, offer, ready)
-        if not offer.by_row:
+            outputs = call(agent, signature, ready)
+        if not signature.by_row:
             return outputs
         for values in outputs.values():  # Finite inputs can still overflow.
             valid &= checks.good_rows(values)[0]
@@ -99,7 +99,9 @@ def checked(agent: Inference, offer: Offer) -> Any:
     return tf.function(function, autograph=False).get_concrete_function(**specs)
 
 
-def example(agent: Inference, offer: Offer, rows: int, num_steps: int | None = None) -> Inputs:
+def example(
+    agent: Inference, signature: SignatureSpec, rows: int, num_steps: int | None = None
+) -> Inputs:
     """Inputs like the data's, with the run's own counts."""
     random, spec = np.random.default_rng(rows), agent.spec
     count, trained = agent.best_of_n.num_candidates, agent.critic and agent.critic.num_steps
@@ -112,7 +114,7 @@ def example(agent: Inference, offer: Offer, rows: int, num_steps: int | None = N
     }
     counts = {"num_steps": num_steps or trained or 1, "num_candidates": count}
     inputs: Inputs = {}
-    for name, wanted in input_specs(agent, offer).items():
+    for name, wanted in input_specs(agent, signature).items():
         if name in counts:
             inputs[name] = np.full(rows, counts[name], np.int32)
             continue

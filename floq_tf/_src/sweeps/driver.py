@@ -88,7 +88,7 @@ class Driver:
         elif status < 0 or status in _STOPPED:
             self._retry(run, f"it got signal {-status if status < 0 else status - 128}")
         else:
-            run.set_status("failed", run.last_words())
+            run.set_status("failed", run.last_error())
 
     def _retry(self, run: Run, cause: str) -> None:
         place = run, run.saved_step()

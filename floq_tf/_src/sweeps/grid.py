@@ -7,9 +7,8 @@ from typing import Annotated, Any
 
 import pydantic
 
-from floq_tf._src.base import files
+from floq_tf._src.base import files, gin_files
 from floq_tf._src.base.errors import InputError
-from floq_tf._src.runs import gin_files
 
 if sys.version_info >= (3, 11):
     import tomllib

@@ -71,7 +71,7 @@ class Run:
         """Once it has a checkpoint, a run has its own copy."""
         return None if self.saved_step() else self.policy
 
-    def last_words(self) -> str:
+    def last_error(self) -> str:
         """The error message that ends the log, or else its last line."""
         attempt = _text(self.folder / LOG).rpartition("\n--- ")[2].strip()
         _, found, message = attempt.rpartition("\nError: ")

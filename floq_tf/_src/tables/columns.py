@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from floq_tf._src.base import memory, observations, pictures
-from floq_tf._src.base.pictures import Cameras
+from floq_tf._src.base import images, layouts, memory
+from floq_tf._src.base.images import Cameras
 from floq_tf._src.base.spec import Layout
 from floq_tf._src.tables import roles
-from floq_tf._src.tables.account import Account, listed
 from floq_tf._src.tables.cells import Cells
+from floq_tf._src.tables.load_report import LoadReport, listed
 from floq_tf._src.tables.steps import Picks, Steps, StoredArray
 
 _BYTES_PER_ROW = 100  # Of rewards, flags, and the indices that order the rows.
@@ -25,16 +25,16 @@ class Columns:
     def __init__(self, files: Sequence[Steps], name: str, picks: Picks | None = None):
         self._files, self.picks = files, {**files[0].picks, **roles.checked(picks)}
         self.certain = all(file.certain for file in files)
-        self.account = account = Account(name)
-        account.notes = list(dict.fromkeys(note for file in files for note in file.notes))[:5]
+        self.report = report = LoadReport(name)
+        report.notes = list(dict.fromkeys(note for file in files for note in file.notes))[:5]
         for warning in list(dict.fromkeys(text for file in files for text in file.warnings))[:5]:
-            account.warn(warning)
+            report.warn(warning)
         self._shapes = {k: tuple(x.shape) for file in files[::-1] for k, x in file.columns.items()}
-        account.roles = self.roles = roles.assign(self._shapes, self.picks, account)
+        report.roles = self.roles = roles.assign(self._shapes, self.picks, report)
         self._require("observations", "actions", "rewards")
         self.rows = 0
         for file in files:
-            account.files.append((file.name, self.rows, file.lines))
+            report.files.append((file.name, self.rows, file.lines))
             self.rows += self._check_shapes(file)
         self._list_ignored()
         self._check_next_observations()
@@ -58,7 +58,7 @@ class Columns:
     def cameras(self) -> Cameras | None:
         names = self._own_names("observations")
         return [
-            (names[key], pictures.frame_shape(self._shapes[key][1:], repr(key)))
+            (names[key], images.frame_shape(self._shapes[key][1:], repr(key)))
             for key in self.split("observations")[1]
         ] or None
 
@@ -79,12 +79,12 @@ class Columns:
     def ignore(self, role: str, reason: str | None, key: str | None = None) -> None:
         """Takes a role from one of its columns, or from all."""
         keys = [key] if key else self.roles[role]
-        self.account.ignored += keys
+        self.report.ignored += keys
         self.roles[role] = [other for other in self.roles[role] if other not in keys]
         if not self.roles[role]:
             del self.roles[role]
         if reason:
-            self.account.warn(f"{keys[0]!r} is ignored: {reason}.")
+            self.report.warn(f"{keys[0]!r} is ignored: {reason}.")
 
     def _require(self, *required: str) -> None:
         if missing := [role for role in required if role not in self]:
@@ -92,13 +92,13 @@ class Columns:
             hint = f"Name yours in Task.columns, or columns= in Dataset.load: {example}."
             if "qpos" in self._shapes:
                 hint = "For an OGBench file, set Task.env_name to its task."
-            self.account.fail(
+            self.report.fail(
                 f"there is no key for {' or '.join(missing)}. Keys found: "
                 f"{listed(self._shapes, 30)}. {hint}"
             )
 
     def _check_shapes(self, file: Steps) -> int:
-        fail, first = self.account.fail, self.roles["observations"][0]
+        fail, first = self.report.fail, self.roles["observations"][0]
         where = f" in {file.name}" * (len(self._files) > 1)
         rows = (*file.columns[first].shape, 0)[0] if first in file.columns else 0
         for role, keys in list(self.roles.items()):
@@ -134,12 +134,12 @@ class Columns:
         return rows
 
     def _list_ignored(self) -> None:
-        used = {key for keys in (*self.roles.values(), self.account.ignored) for key in keys}
+        used = {key for keys in (*self.roles.values(), self.report.ignored) for key in keys}
         ignored = [key for key in self._shapes if key not in used]
-        self.account.ignored += ignored
+        self.report.ignored += ignored
         suspects = [key for key in ignored if _SUSPECT.search(key.partition("/")[0])]
         if suspects and not self.certain and not set(self.picks) & set(roles.FLAGS):
-            self.account.warn(
+            self.report.warn(
                 f"{listed(map(repr, suspects), 4)} is ignored. If it marks endings, name it in "
                 "columns as 'terminals' or 'timeouts'."
             )
@@ -150,7 +150,7 @@ class Columns:
         if kin := [
             key for key in ignored if roles.stem(key) in stems - {None} and self._is_cells(key)
         ]:
-            self.account.warn(
+            self.report.warn(
                 f"{listed(map(repr, kin), 4)} is ignored. To use it, name it in columns."
             )
 
@@ -167,13 +167,13 @@ class Columns:
                 or (unpaired and all(map(all, names)))
             ):
                 name = self.name("next_observations")
-                self.account.fail(f"{name} is not shaped like the observations.")
+                self.report.fail(f"{name} is not shaped like the observations.")
 
     def _check_memory(self) -> None:
         # Observations may stay on disk. The rest is held twice on its way to the device.
         needed = self.rows * (8 * sum(map(self._width, self.roles["actions"])) + _BYTES_PER_ROW)
         if needed > (available := memory.available()):
-            self.account.fail(
+            self.report.fail(
                 f"the {self.rows:,} rows of {self.name('observations')} need {needed / 1e9:,.1f} "
                 f"GB of memory, and {available / 1e9:,.1f} GB is available. Use fewer rows."
             )
@@ -183,7 +183,7 @@ class Columns:
 
     def _is_image(self, key: str, role: str) -> bool:
         dtype = self._files[0].columns.get(key, np.zeros(0)).dtype
-        return role.endswith("observations") and pictures.is_image(self._shapes[key][1:], dtype)
+        return role.endswith("observations") and images.is_image(self._shapes[key][1:], dtype)
 
     def _width(self, key: str) -> int:
         return math.prod(self._shapes[key][1:])
@@ -192,11 +192,11 @@ class Columns:
 def as_columns(arrays: Any, name: str) -> dict[str, Any]:
     """From a dict that may hold dicts, lists and None."""
     columns = {}
-    for key, array in observations.leaves(arrays).items():
+    for key, array in layouts.leaves(arrays).items():
         try:
             if array is not None:
                 columns[key] = array if isinstance(array, StoredArray) else np.asarray(array)
         except ValueError:
             if roles.canonical(key.partition("/")[0]):
-                Account(name).fail(f"the rows of {key!r} differ in length.")
+                LoadReport(name).fail(f"the rows of {key!r} differ in length.")
     return columns

@@ -41,17 +41,17 @@ class Motion:
             return False
         return bool(np.quantile(self._sizes(rows), 0.9) <= 2 * np.quantile(self._ordinary, 0.9) < 1)
 
-    def leaps(self) -> np.ndarray:
+    def jumps(self) -> np.ndarray:
         """[N]: true where most slow columns at once move far, and much further than usual."""
-        leaps = np.zeros(len(self._from), bool)
+        jumps = np.zeros(len(self._from), bool)
         if self.is_smooth:
             limits = np.maximum(4 * self._usual, self._spread / 3)
             limits = np.where(self._slow, limits, np.inf).astype(np.float32)
             for top in range(0, len(self._to), _PIECE):
                 rows = slice(top, min(top + _PIECE, len(self._to)))
                 far = np.count_nonzero(self._moves(rows) > limits, axis=1)
-                leaps[rows] = far > self._slow.sum() / 2
-        return leaps
+                jumps[rows] = far > self._slow.sum() / 2
+        return jumps
 
     def is_scattered(self) -> bool:
         """Whether, in every column, many a row is as far from the next as from any other."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from floq_tf._src.base.observations import natural
+from floq_tf._src.base.layouts import natural
 from floq_tf._src.tables.table import Table
 
 _SAMPLE = 10_000
@@ -19,7 +19,7 @@ class Order(NamedTuple):
     rows: np.ndarray  # Of the table.
     # Both are true before the change:
     episodes: np.ndarray  # A new id, or a clock that starts again.
-    seams: np.ndarray  # Another file or environment, or a gap: the next row is not what came next.
+    breaks: np.ndarray  # Another file or environment, or a gap: the next row is not what came next.
 
 
 def arrange(table: Table, rows: np.ndarray, observations: np.ndarray, flagged: np.ndarray) -> Order:
@@ -27,22 +27,22 @@ def arrange(table: Table, rows: np.ndarray, observations: np.ndarray, flagged: n
     sequence = _Sequence(table, rows, observations, flagged)
     streams = sequence.group(table.labels("stream"), table.labels("episode"))
     named_first = sorted(("step", "time"), key=lambda role: role not in table.picks)
-    clocks = {role: x for role in named_first if (x := table.clock(role)) is not None}
-    clocks = sequence.sort(clocks)
+    timestamps = {role: x for role in named_first if (x := table.clock(role)) is not None}
+    timestamps = sequence.sort(timestamps)
 
     rows, new = sequence.rows, sequence.new_ids()
-    for i, (role, clock) in enumerate(clocks.items()):
+    for i, (role, clock) in enumerate(timestamps.items()):
         if i == 0 or role == "step":
             new |= sequence.believed(role, sequence.goes_back(clock))
-    seams = _changes(streams[rows])
-    marked = bool(flagged.any() or "episode" in table or (new & ~seams).any())
-    for i, (role, clock) in enumerate(clocks.items()):
+    breaks = _changes(streams[rows])
+    marked = bool(flagged.any() or "episode" in table or (new & ~breaks).any())
+    for i, (role, clock) in enumerate(timestamps.items()):
         if "next_observations" not in table and not (i and marked):
-            seams |= sequence.gaps(role, clock, new)
+            breaks |= sequence.gaps(role, clock, new)
     recordings = _changes(table.recordings()[rows])
-    if clocks:  # They may show that an episode goes on in the next file.
-        return Order(rows, new, seams | (recordings & new))
-    return Order(rows, new | sequence.reused_ids(), seams | recordings)
+    if timestamps:  # They may show that an episode goes on in the next file.
+        return Order(rows, new, breaks | (recordings & new))
+    return Order(rows, new | sequence.reused_ids(), breaks | recordings)
 
 
 class _Sequence:
@@ -51,7 +51,7 @@ class _Sequence:
     def __init__(
         self, table: Table, rows: np.ndarray, observations: np.ndarray, flagged: np.ndarray
     ):
-        self._table, self._account, self.rows = table, table.account, rows
+        self._table, self._report, self.rows = table, table.report, rows
         self._observations, self._flagged = observations, flagged
         self._spread = observations[:: table.rows // _SAMPLE + 1].std(axis=0, dtype=float) + 1e-30
         self._ids: _Ids = []
@@ -66,37 +66,35 @@ class _Sequence:
         group = _combine(streams + episodes, self._table.rows)
         if (np.diff(group[self.rows]) < 0).any():
             grouped = self.rows[np.argsort(group[self.rows], kind="stable")]
-            if streams and "stream" not in self._table.picks and self._tears(grouped, 1.5):
+            if streams and "stream" not in self._table.picks and self._jumps(grouped, 1.5):
                 self._ignore("stream")
                 return self.group([], episodes)
             self.rows = grouped
-            self._account.notes.append("Rows were interleaved, and are grouped by their ids.")
+            self._report.notes.append("Rows were interleaved, and are grouped by their ids.")
         self._ids, self._group = streams + episodes, group
         return _combine(streams, self._table.rows)
 
-    def sort(self, clocks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def sort(self, timestamps: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """By the first clock that can. Returns those that then run forwards."""
-        for role, clock in clocks.items():
+        for role, clock in timestamps.items():
             if self._flagged[self.rows][self.goes_back(clock)].all():
                 break
             if (ordered := self._by_clock(clock)) is not None:
                 # The file's order means nothing, so the ids decide that of the episodes too.
                 self._group = _combine([_by_label(*ids) for ids in self._ids], self._table.rows)
                 self.rows = ordered[np.argsort(self._group[ordered], kind="stable")]
-                self._account.notes.append(
-                    f"Rows are put in the order of {self._table.name(role)}."
-                )
+                self._report.notes.append(f"Rows are put in the order of {self._table.name(role)}.")
                 break
-        for role in list(clocks):
-            if (self.goes_back(clocks[role]) & ~self._flagged[self.rows]).mean() > 0.3:
+        for role in list(timestamps):
+            if (self.goes_back(timestamps[role]) & ~self._flagged[self.rows]).mean() > 0.3:
                 self._ignore(role)
-                del clocks[role]
-        if clocks:
-            ties = np.all([self._ties(clock, self.rows) for clock in clocks.values()], axis=0)
+                del timestamps[role]
+        if timestamps:
+            ties = np.all([self._ties(clock, self.rows) for clock in timestamps.values()], axis=0)
             if ties.mean() < 0.5 and (again := np.append(False, self._same(ties, self.rows))).any():
-                self._account.drop(self.rows[again], "logged twice")
+                self._report.drop(self.rows[again], "logged twice")
                 self.rows = self.rows[~again]
-        return clocks
+        return timestamps
 
     def new_ids(self) -> np.ndarray:
         return _changes(self._group[self.rows])
@@ -129,15 +127,13 @@ class _Sequence:
             return np.zeros_like(new)
         low, usual, high = np.percentile(waits[waits > 0], [25, 50, 75])
         if (gaps := waits > max(1.75 * usual, high + 5 * (high - low))).any():
-            places = self._account.places(self.rows[gaps])
+            places = self._report.places(self.rows[gaps])
             found = f"{self._table.name(role)} shows a gap after {places}"
             is_time = role == "time" or (times % 1).any()
             if is_time and (self._flagged.any() or "episode" in self._table):
-                self._account.warn(
-                    f"{found}, within an episode. If rows are missing, end it there."
-                )
+                self._report.warn(f"{found}, within an episode. If rows are missing, end it there.")
                 return np.zeros_like(new)
-            self._account.notes.append(f"{found}. Each ends an episode.")
+            self._report.notes.append(f"{found}. Each ends an episode.")
         return gaps
 
     def _by_clock(self, clock: np.ndarray) -> np.ndarray | None:
@@ -152,7 +148,7 @@ class _Sequence:
         repeats &= ~self._same(repeats, ordered)
         # Among shuffled rows, a few repeats are faults. Among ordered ones, they are a new start.
         starts_again = repeats.mean() > (0.1 if back.mean() > 0.3 else 0)
-        return None if starts_again or self._tears(ordered, 2) else ordered
+        return None if starts_again or self._jumps(ordered, 2) else ordered
 
     def _ties(self, clock: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return (np.diff(clock[rows]) == 0) & (np.diff(self._group[rows]) == 0)
@@ -163,7 +159,7 @@ class _Sequence:
         same[at] = (self._observations[rows[at]] == self._observations[rows[at + 1]]).all(axis=1)
         return same
 
-    def _tears(self, ordered: np.ndarray, factor: float) -> bool:
+    def _jumps(self, ordered: np.ndarray, factor: float) -> bool:
         return self._roughness(ordered) > factor * self._roughness(self.rows)
 
     def _roughness(self, rows: np.ndarray, among: np.ndarray | None = None) -> float:

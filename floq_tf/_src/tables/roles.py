@@ -7,8 +7,8 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 
 from floq_tf._src.base.errors import InputError
-from floq_tf._src.base.observations import natural
-from floq_tf._src.tables.account import Account, listed
+from floq_tf._src.base.layouts import natural
+from floq_tf._src.tables.load_report import LoadReport, listed
 from floq_tf._src.tables.steps import Picks
 
 # In lower case, without separators and without a plural s.
@@ -68,11 +68,11 @@ def checked(picks: Picks | None) -> dict[str, list[str]]:
     return lists
 
 
-def assign(shapes: Mapping[str, tuple], picks: Picks, account: Account) -> Roles:
+def assign(shapes: Mapping[str, tuple], picks: Picks, report: LoadReport) -> Roles:
     """The keys of each role, in the order in which they are joined."""
     keys = sorted(shapes, key=natural)
     patterns = checked(picks)
-    roles = {role: _match(role, own, keys, account) for role, own in patterns.items()}
+    roles = {role: _match(role, own, keys, report) for role, own in patterns.items()}
     for role, own in roles.items():  # A pattern leaves out what another role names.
         named = {name for other in patterns if other != role for name in patterns[other]}
         if role == "observations":
@@ -81,7 +81,7 @@ def assign(shapes: Mapping[str, tuple], picks: Picks, account: Account) -> Roles
         roles[role] = [key for key in own if key in patterns[role] or key not in named]
     taken = {key for own in roles.values() for key in own}
     free = {key: shapes[key] for key in keys if key not in taken}
-    usual = _by_name(free, [role for role in SPELLINGS if role not in roles], account)
+    usual = _by_name(free, [role for role in SPELLINGS if role not in roles], report)
     if "observations" in roles and "next_observations" not in roles:
         following = _counterparts(roles["observations"], list(free))
         whole = len(following) == len(roles["observations"])
@@ -90,7 +90,7 @@ def assign(shapes: Mapping[str, tuple], picks: Picks, account: Account) -> Roles
     return {role: roles[role] for role in SPELLINGS if roles.get(role)}
 
 
-def _match(role: str, patterns: Sequence[str], keys: list[str], account: Account) -> list[str]:
+def _match(role: str, patterns: Sequence[str], keys: list[str], report: LoadReport) -> list[str]:
     found: list[str] = []
     for pattern in patterns:
         plain = _plain(pattern)
@@ -107,15 +107,15 @@ def _match(role: str, patterns: Sequence[str], keys: list[str], account: Account
         if not matches:
             close = difflib.get_close_matches(pattern, keys, n=1)
             hint = f" Did you mean {close[0]!r}?" if close else ""
-            account.fail(
+            report.fail(
                 f"no column matches {pattern!r}, for {role}.{hint} Columns found: "
-                f"{listed(keys, 30)}. {' '.join(account.notes)}".strip()
+                f"{listed(keys, 30)}. {' '.join(report.notes)}".strip()
             )
         found += matches
     return list(dict.fromkeys(found))
 
 
-def _by_name(shapes: Mapping[str, tuple], wanted: list[str], account: Account) -> Roles:
+def _by_name(shapes: Mapping[str, tuple], wanted: list[str], report: LoadReport) -> Roles:
     """`obs` or `obs/x` if there is one, or else `obs_0`, or else `obs_x`."""
     found: dict[str, dict[tuple[int, str], list[str]]] = {role: {} for role in wanted}
     for key, shape in shapes.items():
@@ -137,7 +137,7 @@ def _by_name(shapes: Mapping[str, tuple], wanted: list[str], account: Account) -
             elif role in ("step", "time"):
                 del stems[1:]
         elif len(stems) > 1:
-            account.fail(f"{stems[0]!r} and {stems[1]!r} both mean {role}. Keep one.")
+            report.fail(f"{stems[0]!r} and {stems[1]!r} both mean {role}. Keep one.")
         roles[role] = [key for stem in stems for key in groups[min(groups)[0], stem]]
     observed, following = (roles.get(role, []) for role in VECTORS[:2])
     if following and not any("state" in key.partition("/")[0].lower() for key in observed):

@@ -24,7 +24,7 @@ class Rows:
     stops: np.ndarray  # Flagged as an episode's end, unless the recording plainly goes on.
     limits: np.ndarray  # Flagged as an episode's end in any case.
     episodes: np.ndarray  # These two are as in `ordering.Order`.
-    seams: np.ndarray
+    breaks: np.ndarray
 
     def take(self, rows: np.ndarray) -> None:
         """Keeps these, in this order. In place where they ascend."""
@@ -45,24 +45,24 @@ def read(table: Table, drop_incomplete: bool) -> Rows:
     padding = _padding(table, flags, [done, rewards, seen], following)
     task_ends, stops, limits = _endings(table, flags)
     if padding.all():
-        table.account.fail("every row is padding.")
+        table.report.fail("every row is padding.")
     order = ordering.arrange(table, np.flatnonzero(~padding), seen, stops | limits)
     if not drop_incomplete:
         table.require_complete(~padding)
 
-    seams = np.append(padding[1:], False)
+    breaks = np.append(padding[1:], False)
     rows = Rows(
         np.arange(table.rows), seen, done, rewards[:, 0], following, task_ends, stops, limits,
-        flags["starts"], seams,
+        flags["starts"], breaks,
     )  # fmt: skip
     rows.take(order.rows)
     rows.episodes = order.episodes | np.append(rows.episodes[1:], True)
-    rows.seams |= order.seams
+    rows.breaks |= order.breaks
     if (holes := table.incomplete[rows.origins]).any():
         if holes.all():
             table.require_complete(~padding)
-        table.account.drop(rows.origins[holes], "with an empty or unusable value")
-        rows.seams[:-1] |= holes[1:]
+        table.report.drop(rows.origins[holes], "with an empty or unusable value")
+        rows.breaks[:-1] |= holes[1:]
         rows.take(np.flatnonzero(~holes))
     return rows
 
@@ -97,7 +97,7 @@ def _padding(
         name, padding = table.name("masks"), ~flags["masks"]
         table.roles["padding"] = table.roles.pop("masks")
         advice = f"if it is 0 where the task ended, set 'masks' to {name} in columns"
-        table.account.drop(np.flatnonzero(padding), f"padding, by {name} ({advice})")
+        table.report.drop(np.flatnonzero(padding), f"padding, by {name} ({advice})")
 
     # The end of a buffer that was never filled: zeros up to the end of a recording.
     blank &= ~(flags["terminals"] | flags["dones"] | flags["timeouts"] | padding | table.incomplete)
@@ -106,7 +106,7 @@ def _padding(
         bottoms = np.flatnonzero(np.diff(recordings, append=-1))
         last_used = np.maximum.accumulate(np.where(blank, -1, np.arange(table.rows)))[bottoms]
         unfilled = (np.arange(table.rows) > last_used[recordings - 1]) & ~blank.all()
-        table.account.drop(np.flatnonzero(unfilled), "all zeros, as in a buffer that is not full")
+        table.report.drop(np.flatnonzero(unfilled), "all zeros, as in a buffer that is not full")
         padding |= unfilled
     return padding
 
@@ -121,7 +121,7 @@ def _marks_padding(table: Table, flags: dict[str, np.ndarray], blank: np.ndarray
         # It is the plural, as in OGBench, if it only picks out some of the episodes' last rows.
         return not off.any() or (off & ~ended).any() or (off[1:] & off[:-1]).mean() > off.mean() / 2
     if ended.any() and not off.any():
-        table.account.warn(
+        table.report.warn(
             f"{table.name('masks')} is never 0, so no task ends. If it only marks real rows, set "
             "'masks' to None in columns."
         )

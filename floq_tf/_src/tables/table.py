@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from floq_tf._src.base import memory, progress
-from floq_tf._src.tables import clocks
+from floq_tf._src.tables import timestamps
 from floq_tf._src.tables.cells import BadCell, Cells
 from floq_tf._src.tables.columns import Columns
-from floq_tf._src.tables.films import SKETCH_WIDTH, Film
+from floq_tf._src.tables.image_columns import SKETCH_WIDTH, ImageColumn
 from floq_tf._src.tables.steps import Picks, Steps, in_pieces, whole
 
 LARGEST = math.sqrt(np.finfo(np.float32).max)
@@ -22,27 +22,27 @@ class Table(Columns):
     def __init__(self, files: Sequence[Steps], name: str, picks: Picks | None = None):
         super().__init__(files, name, picks)
         self.incomplete = np.zeros(self.rows, bool)  # Of the columns read so far.
-        self.films: dict[str, list[Film]] = {}
+        self.image_columns: dict[str, list[ImageColumn]] = {}
         self._holes: list[tuple[str, np.ndarray, np.ndarray]] = []  # Key, rows, values.
 
     def matrix(self, role: str) -> np.ndarray:
         """A new float32 array [rows, width]. A value that is not there is 0, and `incomplete`.
 
-        It ends with the sketches of the role's `films`.
+        It ends with the sketches of the role's `image_columns`.
         """
         numbers, images = self.split(role)
         left, width = 0, sum(map(self._width, numbers))
         result = memory.empty((self.rows, width + SKETCH_WIDTH * len(images)), np.float32)
-        self.films[role] = [
-            Film(
+        self.image_columns[role] = [
+            ImageColumn(
                 [file.columns[key] for file in self._files],
-                f"{key!r} in {self.account.name}",
+                f"{key!r} in {self.report.name}",
                 keep=role == "observations",
             )
             for key in images
         ]
         if images:
-            result[:, width:] = np.hstack([film.sketches for film in self.films[role]])
+            result[:, width:] = np.hstack([camera.sketches for camera in self.image_columns[role]])
         with progress.bar(f"Reading {role}", result.size, "value") as bar:
             for key in numbers:
                 extremes = []
@@ -65,8 +65,8 @@ class Table(Columns):
         values = self.matrix(role)[:, 0]
         if (bad := (values != 0) & (values != 1)).any():
             row = int(bad.argmax())
-            self.account.fail(
-                f"{self.name(role)} is {values[row]:g} in {self.account.place(row)}, but must be "
+            self.report.fail(
+                f"{self.name(role)} is {values[row]:g} in {self.report.place(row)}, but must be "
                 "0 or 1."
             )
         return values == 1
@@ -95,12 +95,12 @@ class Table(Columns):
         keys, parts = self.roles.get(role), []
         if not keys:
             return None
-        for file, (_, top, _) in zip(self._files, self.account.files, strict=True):
+        for file, (_, top, _) in zip(self._files, self.report.files, strict=True):
             cells = [self._cells(file, key) for key in keys]
             if len(keys) > 1:
                 cells = [Cells(pc.binary_join_element_wise(*(x.text() for x in cells), " "))]
             try:
-                parts.append(clocks.read(cells[0]))
+                parts.append(timestamps.read(cells[0]))
             except BadCell as cell:
                 if role in self.picks or self._is_cells(keys[0]):
                     self._refuse(
@@ -113,7 +113,7 @@ class Table(Columns):
 
     def recordings(self) -> np.ndarray:
         """[rows]: a number for each file, and for each environment within one."""
-        tops, starts = [*(top for _, top, _ in self.account.files), self.rows], np.zeros(self.rows)
+        tops, starts = [*(top for _, top, _ in self.report.files), self.rows], np.zeros(self.rows)
         for file, top, bottom in zip(self._files, tops, tops[1:], strict=False):
             starts[top : bottom : file.stream_length or self.rows] = 1
         return np.cumsum(starts, dtype=np.int32)
@@ -121,12 +121,12 @@ class Table(Columns):
     def require_complete(self, wanted: np.ndarray) -> None:
         for key, rows, values in self._holes:
             if (needed := wanted[rows]).any():
-                place, value = self.account.place(rows[needed][0]), values[needed][0]
+                place, value = self.report.place(rows[needed][0]), values[needed][0]
                 why = "too large to square in float32" if np.isfinite(value) else "not finite"
                 problem = f"is {value:g} in {place}, which is {why}"
                 if np.isnan(value) and self._is_cells(key):
                     problem = f"is empty or NaN in {place}"
-                self.account.fail(
+                self.report.fail(
                     f"{key!r} {problem}. To leave out such rows and split their episodes there, "
                     "set Task.drop_incomplete = True, or drop_incomplete=True in Dataset.load."
                 )
@@ -137,7 +137,7 @@ class Table(Columns):
         coarse = (span < 256 * step) | ((step > 1) & (span < size / 10))
         if (lost := coarse & (span > 1e-6)).any():
             i = lost.argmax()
-            self.account.warn(
+            self.report.warn(
                 f"{key!r}{f', column {i},' * (len(lost) > 1)} varies by {span[i]:.3g} around "
                 f"{size[i]:.3g}, where float32 moves in steps of {step[i]:.3g}, so its values run "
                 "together. Subtract an offset, or leave it out if it is a time."
@@ -146,7 +146,7 @@ class Table(Columns):
     def _pieces(self, key: str) -> Iterator[tuple[int, np.ndarray]]:
         """(first row, [rows, width]) from top to bottom."""
         step = max(1, _PIECE // self._width(key))
-        for file, (_, top, _) in zip(self._files, self.account.files, strict=True):
+        for file, (_, top, _) in zip(self._files, self.report.files, strict=True):
             array = file.columns[key]
             try:
                 array = array.numbers() if isinstance(array, Cells) else array
@@ -175,9 +175,7 @@ class Table(Columns):
         return np.nan_to_num(values[above])
 
     def _refuse(self, key: str, top: int, cell: BadCell, advice: str = "") -> None:
-        self.account.fail(
-            f"{key!r} {cell.problem} in {self.account.place(top + cell.row)}.{advice}"
-        )
+        self.report.fail(f"{key!r} {cell.problem} in {self.report.place(top + cell.row)}.{advice}")
 
     def _cells(self, file: Steps, key: str) -> Cells:
         if isinstance(column := file.columns[key], Cells):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from floq_tf._src.base import memory, observations, pictures
+from floq_tf._src.base import images, layouts, memory
 from floq_tf._src.base.spec import Layout, Spec, Transition
 from floq_tf._src.base.trajectories import Stream, Trajectories, View
 from floq_tf._src.readers import sources
@@ -35,7 +35,7 @@ class Dataset:
 
     layout: Layout | None
     action_layout: Layout | None
-    cameras: pictures.Cameras | None
+    cameras: images.Cameras | None
     origins: np.ndarray  # [N], rows of the source
     _checksums: list[np.ndarray]  # For each camera, of those rows' frames.
 
@@ -121,31 +121,35 @@ class Dataset:
 
     def place(self, index: int) -> str:
         """Where in the source transition `index` came from."""
-        return self.account.place(self.origins[index])
+        return self.report.place(self.origins[index])
 
     def arrange(self, spec: Spec) -> None:
         """Joins named columns in the order that an agent was trained with."""
-        actions, keys = spec.action_layout, self.account.roles["actions"]
+        actions, keys = spec.action_layout, self.report.roles["actions"]
         if spec.observation_scale is None and not actions and self.action_layout and "/" in keys[0]:
             actions = sorted(self.action_layout)  # As format version 1 did, without a record.
         if (order := _reordered(self.action_layout, actions)) is not None:
             self.steps = self.steps._replace(actions=self.actions.take(order, 1))
             self.action_layout = actions
-        vectors, *films = self.steps.streams
+        vectors, *image_columns = self.steps.streams
         if (order := _reordered(self.layout, spec.observation_layout)) is not None:
             vectors = Stream(
                 self.vectors.take(order, 1), np.arange(len(self)), vectors.lasts.take(order, 1)
             )
             self.layout = spec.observation_layout
-        if order_of_cameras := pictures.matched(spec.camera_layout or [], self.cameras or []):
+        if order_of_cameras := images.matched(spec.camera_layout or [], self.cameras or []):
             own = dict(
-                zip(dict(self.cameras or []), zip(films, self._checksums, strict=True), strict=True)
+                zip(
+                    dict(self.cameras or []),
+                    zip(image_columns, self._checksums, strict=True),
+                    strict=True,
+                )
             )
-            films, self._checksums = map(
+            image_columns, self._checksums = map(
                 list, zip(*map(own.__getitem__, order_of_cameras), strict=True)
             )
             self.cameras = spec.camera_layout
-        self.steps = self.steps._replace(streams=(vectors, *films))
+        self.steps = self.steps._replace(streams=(vectors, *image_columns))
 
     def hold_out(self, episodes: int) -> "Dataset":
         """Removes the last `episodes` episodes, and returns them."""
@@ -177,18 +181,18 @@ class Dataset:
         self, files: list[Steps], name: str, picks: Picks | None = None, drop: bool = False
     ) -> None:
         table = Table(files, name, picks)
-        self.name, self.account, self.env_name = name, table.account, files[0].env_name
+        self.name, self.report, self.env_name = name, table.report, files[0].env_name
         self.layout, self.action_layout = table.layout("observations"), table.layout("actions")
         self.is_simulated = False
         self.cameras = table.cameras()
         self.steps, self.origins = transitions.assemble(table, drop)
-        self._checksums = [film.checksums for film in table.films["observations"]]
+        self._checksums = [camera.checksums for camera in table.image_columns["observations"]]
 
     def _seen(self, ids: np.ndarray) -> Any:
-        vectors, *images = (View(stream, ids) for stream in self._stored.streams)
+        vectors, *frames = (View(stream, ids) for stream in self._stored.streams)
         if not self.cameras:
             return np.asarray(vectors)
-        found: dict[str, Any] = dict(zip(dict(self.cameras), images, strict=True))
+        found: dict[str, Any] = dict(zip(dict(self.cameras), frames, strict=True))
         if self.layout:
             cuts = np.cumsum([width for _, width in self.layout])[:-1]
             (joined := np.asarray(vectors)).flags.writeable = False  # An edit would be lost.
@@ -198,5 +202,5 @@ class Dataset:
 
 def _reordered(own: Layout | None, wanted: Layout | None) -> np.ndarray | None:
     if own and wanted and own != wanted and set(own) == set(wanted):
-        return observations.permutation(own, wanted)
+        return layouts.permutation(own, wanted)
     return None

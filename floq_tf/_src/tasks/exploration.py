@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from floq_tf._src.tasks import strays
+from floq_tf._src.tasks import outliers
 from floq_tf._src.tasks.dataset import Dataset
 
 _SAMPLE = 50_000
 
 
 def exploration(data: Dataset) -> float:
-    """The actions' variance that the state and the last action leave open. 1 if uniform."""
+    """The residual action variance, given the state and the last action. 1 if uniform."""
     if len(data) < 2:
         return 1.0
     rows = np.random.default_rng(0).integers(1, len(data), _SAMPLE)
-    bounds = strays.find(data.actions)
+    bounds = outliers.find(data.actions)
     varying, radius = bounds.high > bounds.low, (bounds.high - bounds.low) / 2
     now, before = (
         np.clip(data.actions[i], bounds.low, bounds.high)[:, varying] / radius[varying]
@@ -22,5 +22,5 @@ def exploration(data: Dataset) -> float:
     known = np.hstack([data.vectors[rows], before], dtype=float)
     known = (known - known.mean(axis=0)) / (known.std(axis=0) + 1e-30)
     chosen = now - now.mean(axis=0)
-    open_part = chosen - known @ np.linalg.lstsq(known, chosen, rcond=1e-6)[0]
-    return max(3 * float(np.mean(open_part**2)), 1e-3) if varying.any() else 1e-3
+    residuals = chosen - known @ np.linalg.lstsq(known, chosen, rcond=1e-6)[0]
+    return max(3 * float(np.mean(residuals**2)), 1e-3) if varying.any() else 1e-3

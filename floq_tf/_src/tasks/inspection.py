@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from floq_tf._src.base import observations, pictures
+from floq_tf._src.base import images, layouts
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.settings import Finite
 from floq_tf._src.base.spec import Spec
 from floq_tf._src.envs.make import Env
-from floq_tf._src.tables.account import listed
-from floq_tf._src.tasks import strays
+from floq_tf._src.tables.load_report import listed
+from floq_tf._src.tasks import outliers
 from floq_tf._src.tasks.dataset import Dataset
 
 log = logging.getLogger(__name__)
@@ -32,13 +32,13 @@ def inspect(
     if (
         env
         and env.seen_as(layout, training.cameras).layout
-        and (not layout or observations.is_plain(layout))
+        and (not layout or layouts.is_plain(layout))
     ):
         layout = env.layout
     action_low, action_high = _action_bounds(parts, env, low, high)
-    found = _strays(training, "observations", "They are left out of the normalisation.")
-    mean, std = strays.mean_and_std(training.vectors, found)
-    _strays(training, "rewards", "They are learned as they are, and widen the range of Q.")
+    found = _outliers(training, "observations", "They are left out of the normalisation.")
+    mean, std = outliers.mean_and_std(training.vectors, found)
+    _outliers(training, "rewards", "They are learned as they are, and widen the range of Q.")
     spec = Spec(
         observation_mean=mean.tolist(),
         observation_std=std.tolist(),
@@ -69,16 +69,16 @@ def check_data(spec: Spec, parts: list[Dataset], env: Env | None) -> None:
     slack = ACTION_SLACK * (high - low) + 1e-6
     for part in parts:
         if part.cameras != spec.camera_layout:
-            has, takes = map(pictures.described, (part.cameras, spec.camera_layout))
-            part.account.fail(f"the observations have {has}, but the agent takes {takes}.")
+            has, takes = map(images.described, (part.cameras, spec.camera_layout))
+            part.report.fail(f"the observations have {has}, but the agent takes {takes}.")
         sizes = spec.observation_size, spec.action_size
         _check_fit(part, *sizes, (spec.observation_layout, spec.action_layout), "the agent")
         if (part.actions.min(0) < low - slack).any() or (part.actions.max(0) > high + slack).any():
             outside = (part.actions < low - slack) | (part.actions > high + slack)
             if not env:  # They set no bounds, and are clipped.
-                outside[strays.find(part.actions).rows] = False
+                outside[outliers.find(part.actions).rows] = False
             for row, i in np.argwhere(outside)[:1]:
-                part.account.fail(
+                part.report.fail(
                     f"'actions' is {part.actions[row, i]:g} in {part.place(row)}, column {i}, well "
                     f"outside the bounds [{low[i]:g}, {high[i]:g}]. Actions must be in the "
                     "environment's own units."
@@ -122,14 +122,14 @@ def warn_about_scale(
         )
 
 
-def _check_fit(part: Dataset, seen: int, actions: int, layouts: tuple, owner: str) -> None:
+def _check_fit(part: Dataset, seen: int, actions: int, wanted: tuple, owner: str) -> None:
     own = {"observations": part.layout, "actions": part.action_layout}
-    for (key, layout), other in zip(own.items(), layouts, strict=True):
-        if not observations.agree(layout, other):
+    for (key, layout), other in zip(own.items(), wanted, strict=True):
+        if not layouts.agree(layout, other):
             ours, theirs = (
                 listed(f"{k}: {width}" for k, width in x or ()) for x in (layout, other)
             )
-            part.account.fail(f"{key!r} has the keys and widths {ours}, but {owner} has {theirs}.")
+            part.report.fail(f"{key!r} has the keys and widths {ours}, but {owner} has {theirs}.")
     for key, array, expected in (
         ("observations", part.vectors, seen),
         ("actions", part.actions, actions),
@@ -179,7 +179,7 @@ def _action_range(parts: list[Dataset], clips: bool) -> dict[str, np.ndarray]:
     low, high = [], []
     for part in parts:
         found = (
-            _strays(
+            _outliers(
                 part,
                 "actions",
                 "Unless Task.action_low and action_high hold them, they are clipped.",
@@ -192,16 +192,16 @@ def _action_range(parts: list[Dataset], clips: bool) -> dict[str, np.ndarray]:
     return {"low": np.min(low, axis=0), "high": np.max(high, axis=0)}
 
 
-def _strays(data: Dataset, role: str, consequence: str) -> strays.Strays | None:
+def _outliers(data: Dataset, role: str, consequence: str) -> outliers.Outliers | None:
     if data.is_simulated:
         return None
     values = {"observations": data.vectors, "actions": data.actions}.get(
         role, data.rewards[:, None]
     )
-    if len((found := strays.find(values)).rows):
+    if len((found := outliers.find(values)).rows):
         i = found.column(values)
-        places = data.account.places(data.origins[found.rows])
-        data.account.warn(
+        places = data.report.places(data.origins[found.rows])
+        data.report.warn(
             f"a few {role} lie far from the rest, in {places}: "
             f"column {i} is {values[found.rows[0], i]:g}, and else from {found.low[i]:g} to "
             f"{found.high[i]:g}. {consequence} If they are faults, remove them."
@@ -211,14 +211,14 @@ def _strays(data: Dataset, role: str, consequence: str) -> strays.Strays | None:
 
 def _warn_of_another_environment(data: Dataset, env: Env) -> None:
     if data.env_name and (spec := env.unwrapped.spec) and spec.id != data.env_name:
-        data.account.warn(f"the data came from {data.env_name}, but the environment is {spec.id}.")
+        data.report.warn(f"the data came from {data.env_name}, but the environment is {spec.id}.")
     box: Any = env.action_space
     if (
         0.9 < np.abs(data.actions[:_PIECE]).max() <= 1
         and box.is_bounded()
         and box.high.max() >= 1.5
     ):
-        data.account.warn(
+        data.report.warn(
             f"the actions fill [-1, 1], but the environment's reach {box.high.max():g}. If they "
             "were scaled, as stable-baselines3 and RLlib do, scale them back."
         )

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from floq_tf._src.base import memory, pictures, progress
+from floq_tf._src.base import images, memory, progress
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.tables.cells import BadCell, Cells
 from floq_tf._src.tables.steps import StoredArray, in_pieces
 
-_WAVES = 3  # Along each axis, in a frame's sketch.
-SKETCH_WIDTH = _WAVES**2
+_FREQUENCIES = 3  # Frequencies along each axis, in a frame's sketch.
+SKETCH_WIDTH = _FREQUENCIES**2
 
 
-class Film:
+class ImageColumn:
     """One camera's frames, from one column of each file. Reading it takes one pass.
 
     `sketches` [rows, SKETCH_WIDTH] stand in for the frames where rows are ordered and episodes
@@ -26,7 +26,7 @@ class Film:
 
     def __init__(self, columns: Sequence[Any], name: str, keep: bool):
         self._columns, self._name = columns, name
-        self._shape = pictures.frame_shape(tuple(columns[0].shape[1:]), name)
+        self._shape = images.frame_shape(tuple(columns[0].shape[1:]), name)
         rows = sum(column.shape[0] for column in columns)
         self.sketches = np.empty((rows, SKETCH_WIDTH), np.float32)
         self.checksums = np.empty(rows, np.uint32)
@@ -62,7 +62,7 @@ class Film:
             if not column.mapped or memory.is_small(math.prod(column.shape)):
                 return None
             column = column.mapped()
-        return pictures.cleaned(column, self._name)
+        return images.cleaned(column, self._name)
 
     def _pieces(self) -> Iterator[tuple[slice, np.ndarray]]:
         top, step = 0, max(memory.PIECE_BYTES // math.prod(self._shape), 1)
@@ -76,22 +76,22 @@ class Film:
                     ) from None
             for piece in in_pieces(column, step):
                 name = f"{self._name}, within rows {top} to {top + len(piece) - 1},"
-                piece = np.ascontiguousarray(pictures.cleaned(piece, name))
+                piece = np.ascontiguousarray(images.cleaned(piece, name))
                 yield slice(top, top := top + len(piece)), piece
 
 
 def _sketch(frames: np.ndarray) -> np.ndarray:
-    """Their slowest waves, which move as smoothly as what is in the picture does."""
+    """Their lowest DCT coefficients, which move as smoothly as what is in the image does."""
     stride = max(max(frames.shape[1:3]) // 16, 1)
     coarse = frames[:, ::stride, ::stride]
-    return coarse.reshape(len(frames), -1) @ _waves(*coarse.shape[1:])
+    return coarse.reshape(len(frames), -1) @ _dct_basis(*coarse.shape[1:])
 
 
 @functools.cache
-def _waves(height: int, width: int, channels: int) -> np.ndarray:
+def _dct_basis(height: int, width: int, channels: int) -> np.ndarray:
     down, across = (
-        np.cos(np.outer((np.arange(size) + 0.5) / size, np.pi * np.arange(_WAVES)))
+        np.cos(np.outer((np.arange(size) + 0.5) / size, np.pi * np.arange(_FREQUENCIES)))
         for size in (height, width)
     )
-    waves = np.einsum("yi,xj,c->yxcij", down, across, np.linspace(1, 2, channels))
-    return (waves / waves[..., 0, 0].sum() / 255).reshape(-1, SKETCH_WIDTH)
+    basis = np.einsum("yi,xj,c->yxcij", down, across, np.linspace(1, 2, channels))
+    return (basis / basis[..., 0, 0].sum() / 255).reshape(-1, SKETCH_WIDTH)

@@ -14,11 +14,11 @@ from floq_tf._src.base import progress, seeds
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.spec import Transition
 from floq_tf._src.critics.monolithic import MonolithicCritic
-from floq_tf._src.estimates import behavior, fitted_q
-from floq_tf._src.estimates.coverage import Neighbourhoods
-from floq_tf._src.estimates.decisions import Decisions
-from floq_tf._src.estimates.estimate import Estimate, judge
 from floq_tf._src.learning.critic import Critic
+from floq_tf._src.ope import behavior, fitted_q
+from floq_tf._src.ope.coverage import Neighbourhoods
+from floq_tf._src.ope.decisions import Decisions
+from floq_tf._src.ope.estimate import Estimate, judge
 from floq_tf._src.tasks import inspection
 from floq_tf._src.tasks.dataset import Dataset
 from floq_tf._src.tasks.exploration import exploration
@@ -68,9 +68,9 @@ class Estimator:
         seed: int = 0,
     ):
         if updates is not None and not (
-            isinstance(updates, numbers.Integral) and updates >= fitted_q.READINGS
+            isinstance(updates, numbers.Integral) and updates >= fitted_q.SNAPSHOTS
         ):
-            raise InputError(f"updates must be {fitted_q.READINGS} or more, not {updates!r}.")
+            raise InputError(f"updates must be {fitted_q.SNAPSHOTS} or more, not {updates!r}.")
         data, agent, self._seed = _joined(parts, model), model.settings, seed
         self.behavior = behavior.of(data, agent.discount, agent.chunk_length)
         self._decisions = decisions = Decisions(data, self.behavior, model)
@@ -78,7 +78,7 @@ class Estimator:
         needed = math.ceil(_HORIZONS * decisions.weight / fitted_q.TARGET_RATE)
         self._updates = updates or max(needed, int(np.clip(model.step, *_USUAL_UPDATES)))
         self._had_time = self._updates >= needed
-        width = 64 if model.spec.observation_size + model.units.flat_size <= 16 else 128
+        width = 64 if model.spec.observation_size + model.normalizer.flat_size <= 16 else 128
         critic = critic or MonolithicCritic(hidden=(width,) * 3, members=1, scaled_output=True)
         self._evaluator = fitted_q.FittedQ(critic, decisions, self._updates)
 
@@ -87,18 +87,18 @@ class Estimator:
             "Estimating step %s: %d fits of %s updates.",
             f"{model.step:,}", FITS, f"{self._updates:,}",
         )  # fmt: skip
-        choices = self._decisions.choices(model)
-        coverage, visits = self._neighbourhoods.walk(choices)
-        readings = []
+        policy_actions = self._decisions.policy_actions(model)
+        coverage, visits = self._neighbourhoods.walk(policy_actions)
+        snapshots = []
         with progress.bar("Fitting", FITS * self._updates, "update") as bar:
             for fit in range(FITS):
                 seed = seeds.derive(self._seed, "evaluator", fit)
-                for reading in self._evaluator.fit(choices, visits, seed):
-                    readings.append(reading)
-                    bar.update(self._updates // fitted_q.READINGS)
-                log.info("  Fit %d: %.4g", fit + 1, readings[-1].mean())
+                for snapshot in self._evaluator.fit(policy_actions, visits, seed):
+                    snapshots.append(snapshot)
+                    bar.update(self._updates // fitted_q.SNAPSHOTS)
+                log.info("  Fit %d: %.4g", fit + 1, snapshots[-1].mean())
         return judge(
-            np.reshape(readings, (FITS, fitted_q.READINGS, -1)), self._evaluator.value_range,
+            np.reshape(snapshots, (FITS, fitted_q.SNAPSHOTS, -1)), self._evaluator.value_range,
             self._had_time, self.behavior, coverage, self._exploration, model.step,
             model.settings.discount,
         )  # fmt: skip

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from floq_tf._src.agents import chunks
+from floq_tf._src.agents import n_step
 from floq_tf._src.agents.model import Model
-from floq_tf._src.agents.units import Units
+from floq_tf._src.agents.normalizer import Normalizer
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.spec import Transition
-from floq_tf._src.estimates.behavior import Behavior
 from floq_tf._src.learning.parts import Batch
+from floq_tf._src.ope.behavior import Behavior
 
 MOST_ROWS = 500_000  # Of a larger log, a random sample is used.
 _DRAWS = 4  # Of the policy's action in each state, fewer where that would make over MOST_ROWS.
@@ -20,7 +20,7 @@ _CANDIDATES_AT_ONCE = 2048
 _NEGLIGIBLE = 1e-3  # A horizon that leaves out less of the discounts' sum is as good as none.
 
 
-class Choices(NamedTuple):
+class PolicyActions(NamedTuple):
     """Draws of a policy's actions, scaled as the logged ones: [rows, draws, A]."""
 
     first: np.ndarray  # In each episode's first state.
@@ -39,7 +39,7 @@ class Decisions:
         beyond = self.discount ** (self.horizon or math.inf)
         self.weight = (1 - beyond) / (1 - self.discount)  # The discounts' sum.
 
-        self._units = Units(model.spec, length, normalize_observations=True)
+        self._normalizer = Normalizer(model.spec, length, normalize_observations=True)
         last_rows = np.flatnonzero(data.ends)
         starts = np.sort(np.random.default_rng(0).permutation(len(data.ends))[:MOST_ROWS])
         episodes = np.searchsorted(last_rows, starts)
@@ -51,18 +51,18 @@ class Decisions:
 
         window = Transition((), data.actions[rows], data.rewards[rows], data.masks[rows], (), ())
         seen = data.observations[rows[:, 0]], data.next_observations[rows[:, length - 1]]
-        batch = chunks.make_batch(
-            window, tf.constant(valid), seen, self._units, discount, Noise(0, 0)
+        batch = n_step.make_batch(
+            window, tf.constant(valid), seen, self._normalizer, discount, Noise(0, 0)
         )
         self.batch = Batch(*map(np.asarray, batch))
         self._states = data.observations[behavior.first_rows], seen[1]
-        self.first_observations = np.asarray(self._units.observations(self._states[0]))
+        self.first_observations = np.asarray(self._normalizer.observations(self._states[0]))
         self.draws = int(np.clip(MOST_ROWS // len(rows), 1, _DRAWS))
 
     def __len__(self) -> int:
         return len(self.episodes)
 
-    def choices(self, model: Model) -> Choices:
+    def policy_actions(self, model: Model) -> PolicyActions:
         """Of the policy as it is served."""
         size = max(_CANDIDATES_AT_ONCE // model.settings.best_of_n.num_candidates, 1)
 
@@ -70,7 +70,7 @@ class Decisions:
             states = np.repeat(states, draws, axis=0)
             pieces = (states[top : top + size] for top in range(0, len(states), size))
             actions = [model.inference.act(piece, seed) for seed, piece in enumerate(pieces)]
-            scaled = self._units.actions(np.concatenate(actions))
-            return np.reshape(scaled, (-1, draws, self._units.flat_size))
+            scaled = self._normalizer.actions(np.concatenate(actions))
+            return np.reshape(scaled, (-1, draws, self._normalizer.flat_size))
 
-        return Choices(draw(self._states[0], _DRAWS), draw(self._states[1], self.draws))
+        return PolicyActions(draw(self._states[0], _DRAWS), draw(self._states[1], self.draws))

@@ -1,25 +1,25 @@
-"""Values far from all others in their column: a glitch, or a sentinel such as -9999."""
+"""Outliers: values far from all others in their column: a glitch, or a sentinel such as -9999."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 _FEWEST_ROWS, _SAMPLE, _PIECE = 20, 100_000, 2**16
-_WIDTHS = 3  # Between a stray and the others lies so many times their range.
+_WIDTHS = 3  # Between an outlier and the others lies so many times their range.
 
 
-class Strays(NamedTuple):
+class Outliers(NamedTuple):
     rows: np.ndarray
     low: np.ndarray  # Of each column, without them.
     high: np.ndarray
 
     def column(self, values: np.ndarray) -> int:
-        """One in which the first of these rows strays."""
+        """One in which the first of these rows is an outlier."""
         first = values[self.rows[0]]
         return int(((first < self.low) | (first > self.high)).argmax())
 
 
-def find(values: np.ndarray) -> Strays:
+def find(values: np.ndarray) -> Outliers:
     """Among values [N, D]."""
     low, high, rows = values.min(axis=0), values.max(axis=0), [np.zeros(0, int)]
     if len(values) >= _FEWEST_ROWS:
@@ -28,7 +28,7 @@ def find(values: np.ndarray) -> Strays:
             column = values[:, i]
             low[i], high[i] = -_highest(-column), _highest(column)
             rows.append(np.flatnonzero((column < low[i]) | (column > high[i])))
-    return Strays(np.unique(np.concatenate(rows)), low, high)
+    return Outliers(np.unique(np.concatenate(rows)), low, high)
 
 
 def _core(values: np.ndarray) -> np.ndarray:
@@ -49,11 +49,11 @@ def _highest(column: np.ndarray) -> float:
     return tail[gaps.argmax()]
 
 
-def mean_and_std(values: np.ndarray, strays: Strays | None) -> tuple[np.ndarray, np.ndarray]:
-    """Of each column, with strays moved to the edge of the rest."""
+def mean_and_std(values: np.ndarray, outliers: Outliers | None) -> tuple[np.ndarray, np.ndarray]:
+    """Of each column, with outliers moved to the edge of the rest."""
     pieces = [values[top : top + _PIECE] for top in range(0, len(values), _PIECE)]
-    if strays and len(strays.rows):
-        pieces = [np.clip(piece, strays.low, strays.high) for piece in pieces]
+    if outliers and len(outliers.rows):
+        pieces = [np.clip(piece, outliers.low, outliers.high) for piece in pieces]
         mean = np.sum([x.sum(axis=0, dtype=np.float64) for x in pieces], axis=0) / len(values)
     else:
         mean = values.mean(axis=0, dtype=np.float64)

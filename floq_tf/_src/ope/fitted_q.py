@@ -11,14 +11,14 @@ from floq_tf._src.agents.optimizer import Optimizer
 from floq_tf._src.base import hardware
 from floq_tf._src.base.graphs import traced
 from floq_tf._src.base.noise import Noise
-from floq_tf._src.estimates.decisions import Choices, Decisions
 from floq_tf._src.learning import update
 from floq_tf._src.learning.critic import Critic
 from floq_tf._src.learning.parts import Batch, Problem
 from floq_tf._src.networks import kernels
+from floq_tf._src.ope.decisions import Decisions, PolicyActions
 
 BATCH_SIZE, LEARNING_RATE, TARGET_RATE = 256, 1e-2, 0.1
-READINGS = 10  # Of the value, evenly over a fit.
+SNAPSHOTS = 10  # Of the value, evenly over a fit.
 
 
 class FittedQ:
@@ -57,14 +57,16 @@ class FittedQ:
         """What the logged rewards allow."""
         return self._scale * np.array(self._problem.value_range()) + self._offset * self._weight
 
-    def fit(self, choices: Choices, visits: np.ndarray, seed: int) -> Iterator[np.ndarray]:
+    def fit(
+        self, policy_actions: PolicyActions, visits: np.ndarray, seed: int
+    ) -> Iterator[np.ndarray]:
         """Learns from a resample of the episodes, and yields the first states' values."""
         self._restart(seed)
         self._rows.assign(self._resample(visits, np.random.default_rng(seed)))
-        self._table.next_actions.assign(choices.following)
-        for count in np.diff(np.linspace(0, self._updates, READINGS + 1).astype(np.int32)):
+        self._table.next_actions.assign(policy_actions.following)
+        for count in np.diff(np.linspace(0, self._updates, SNAPSHOTS + 1).astype(np.int32)):
             self._train(tf.constant(count))
-            values = self._read(tf.constant(choices.first)).numpy().astype(float)
+            values = self._read(tf.constant(policy_actions.first)).numpy().astype(float)
             yield self._scale * values + self._offset * self._weight
 
     def _restart(self, seed: int) -> None:
@@ -79,8 +81,10 @@ class FittedQ:
     def _resample(self, visits: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """The rows to draw from. Errors add up where the policy goes, so half of them lie there."""
         size, episodes = len(visits), self._decisions.episodes
-        luck = random.exponential(size=episodes.max() + 1)[episodes]  # The Bayesian bootstrap.
-        totals = np.cumsum(luck * (1 / size + visits))
+        episode_weights = random.exponential(size=episodes.max() + 1)[
+            episodes
+        ]  # The Bayesian bootstrap.
+        totals = np.cumsum(episode_weights * (1 / size + visits))
         return np.searchsorted(totals, totals[-1] * (np.arange(size) + 0.5) / size)
 
     def _loop(self, count: tf.Tensor) -> None:
@@ -97,7 +101,7 @@ class FittedQ:
             loss, _ = self._critic.loss(batch, lambda rows, _: (rows.next_actions, 0.0), noise)
         gradients = tape.gradient(loss, {name: w.value for name, w in self._trained.items()})
         for target, online in self._critic.targets():
-            update.move_target(target.weights, online.weights, TARGET_RATE)
+            update.polyak_update(target.weights, online.weights, TARGET_RATE)
         self._optimizer.apply(gradients)
 
     def _batch(self, noise: Noise) -> Batch:
@@ -107,21 +111,21 @@ class FittedQ:
         draws = noise.integers("draws", [BATCH_SIZE], self._decisions.draws)
         left = tf.cast(1 + noise.integers("left", [BATCH_SIZE], self._horizon or 1), tf.float32)
         return batch._replace(
-            observations=self._with_clock(batch.observations, left),
-            next_observations=self._with_clock(batch.next_observations, left - 1),
+            observations=self._with_time_left(batch.observations, left),
+            next_observations=self._with_time_left(batch.next_observations, left - 1),
             next_actions=tf.gather(batch.next_actions, draws, batch_dims=1),
             discounts=batch.discounts * (tf.cast(left > 1, tf.float32) if self._horizon else 1.0),
         )
 
-    def _with_clock(self, observations: tf.Tensor, left: tf.Tensor | float) -> tf.Tensor:
+    def _with_time_left(self, observations: tf.Tensor, left: tf.Tensor | float) -> tf.Tensor:
         """Adds the share of the horizon's discounts that is left: Q is nearly linear in that."""
         discount = self._decisions.discount
         share = (1 - discount**left) / (1 - discount) / self._weight
-        clock = tf.zeros_like(observations[:, 0]) + (2 * share - 1 if self._horizon else 0.0)
-        return tf.concat([observations, clock[:, None]], axis=1)
+        time_left = tf.zeros_like(observations[:, 0]) + (2 * share - 1 if self._horizon else 0.0)
+        return tf.concat([observations, time_left[:, None]], axis=1)
 
     def _first_values(self, actions: tf.Tensor) -> tf.Tensor:
-        seen = self._with_clock(self._decisions.first_observations, float(self._horizon or 1))
+        seen = self._with_time_left(self._decisions.first_observations, float(self._horizon or 1))
         steps = self._critic.num_steps or 1
         values = [self._critic.values(seen, draw, steps) for draw in tf.unstack(actions, axis=1)]
         return tf.reduce_mean(values, axis=[0, 1, 3])

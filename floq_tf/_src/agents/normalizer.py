@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from floq_tf._src.base.pictures import Seen
+from floq_tf._src.base.images import Seen
 from floq_tf._src.base.spec import Spec
 from floq_tf._src.networks import kernels
 
@@ -13,7 +13,7 @@ DATA_ACTION_LIMIT = 1 - 1e-5
 LINEAR_UP_TO = 5.0  # Deviations from the mean.
 
 
-class Units:
+class Normalizer:
     """Inside the agent, actions lie in [-1, 1] and a chunk is one flat vector."""
 
     def __init__(self, spec: Spec, chunk_length: int, normalize_observations: bool):

@@ -1,4 +1,4 @@
-"""Estimates the value of a run's checkpoints, from its own logs or from others."""
+"""Off-policy evaluation of a run's checkpoints, from its own logs or from others."""
 
 import contextlib
 import logging
@@ -7,8 +7,8 @@ from typing import Any
 
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.envs.make import make_env
-from floq_tf._src.estimates.estimate import Estimate
-from floq_tf._src.estimates.estimator import Estimator, refuse_images
+from floq_tf._src.ope.estimate import Estimate
+from floq_tf._src.ope.estimator import Estimator, refuse_images
 from floq_tf._src.runs import estimates
 from floq_tf._src.runs.checkpoints import Checkpoints
 from floq_tf._src.runs.config import Config

@@ -7,20 +7,20 @@ from floq_tf._src.tables.rows import Rows
 from floq_tf._src.tables.table import Table
 
 
-def about_continuity(
+def check_continuity(
     table: Table, rows: Rows, moves: Motion, ends: np.ndarray, apart: np.ndarray
 ) -> None:
-    account, leaps, given = table.account, moves.leaps(), rows.next_observations is not None
-    flagged, visible = rows.stops | rows.limits, leaps | apart | rows.episodes
+    report, jumps, given = table.report, moves.jumps(), rows.next_observations is not None
+    flagged, visible = rows.stops | rows.limits, jumps | apart | rows.episodes
     late = np.flatnonzero(flagged[1:] & ~visible[1:] & visible[:-1] & ~flagged[:-1]) + 1
     if len(late) and len(late) >= flagged.sum() / 4:
-        account.warn(
+        report.warn(
             f"the end flags seem one row late, on an episode's first row: see "
-            f"{account.places(rows.origins[late])}. A flag belongs to the action that caused it."
+            f"{report.places(rows.origins[late])}. A flag belongs to the action that caused it."
         )
     elif not given and ((stride := moves.stride()) or moves.is_scattered()):
-        account.warn(
-            f"rows do not follow each other, from {account.place(rows.origins[0])} on, yet each "
+        report.warn(
+            f"rows do not follow each other, from {report.place(rows.origins[0])} on, yet each "
             "is taken for the next observation of the one before. "
             + (
                 f"Those {stride} apart do, as if {stride} environments were interleaved: keep the "
@@ -30,50 +30,50 @@ def about_continuity(
             )
         )
     elif given and not rows.task_ends.all() and _never_moves(rows):
-        account.warn("every next observation is the observation itself, as if logged too late.")
+        report.warn("every next observation is the observation itself, as if logged too late.")
     elif given and apart.mean() > 0.5 and (stride := moves.stride()):
-        account.warn(
+        report.warn(
             f"rows do not follow each other, but those {stride} apart do, so neither episodes nor "
             "resets can be found. Keep the arrays as [T, N, ...], or add an env_id column."
         )
-    elif (unmarked := leaps & ~ends).any():
-        account.warn(
+    elif (unmarked := jumps & ~ends).any():
+        report.warn(
             "rows do not follow each other: the observation jumps, with no end marked, after "
-            f"{account.places(rows.origins[unmarked])}. If those are resets, mark them with "
+            f"{report.places(rows.origins[unmarked])}. If those are resets, mark them with "
             "'timeouts' or an 'episode' id, or they are learned as steps."
         )
-    if (unmarked := apart & ~(flagged | rows.episodes | rows.seams)).any():
-        account.notes.append(
+    if (unmarked := apart & ~(flagged | rows.episodes | rows.breaks)).any():
+        report.notes.append(
             "An episode also ends where the next row starts from another state: after "
-            f"{account.places(rows.origins[unmarked])}."
+            f"{report.places(rows.origins[unmarked])}."
         )
 
 
-def about_ends(table: Table, rows: Rows, ends: np.ndarray, lost: np.ndarray) -> None:
-    account = table.account
+def check_ends(table: Table, rows: Rows, ends: np.ndarray, lost: np.ndarray) -> None:
+    report = table.report
     kinds = [role for role in ("terminals", "dones", "masks", "timeouts") if role in table]
     if not kinds:
-        account.notes.append("Nothing marks a task's end, so each end is taken for a time limit.")
+        report.notes.append("Nothing marks a task's end, so each end is taken for a time limit.")
     elif kinds == ["dones"]:
-        account.notes.append(f"{table.name('dones')} is taken for a task's end, not a time limit.")
+        report.notes.append(f"{table.name('dones')} is taken for a task's end, not a time limit.")
     last = np.flatnonzero(ends)
     lengths = np.diff(last, prepend=-1)
     lone = last[(lengths == 1) & ~(rows.stops | rows.limits)[last]]
     if "episode" in table and len(lone) and np.median(lengths) >= 5:
-        places = account.places(rows.origins[lone])
-        account.warn(f"an episode has only one row: check {table.name('episode')} in {places}.")
+        places = report.places(rows.origins[lone])
+        report.warn(f"an episode has only one row: check {table.name('episode')} in {places}.")
     if kinds in (["dones"], ["terminals"]):
         at_limit = np.count_nonzero(rows.task_ends[ends] & (lengths == lengths.max()))
         if lengths.max() >= 10 and at_limit >= max(3, len(lengths) / 4):
             name = table.name(kinds[0])
-            account.warn(
+            report.warn(
                 f"{name} ends {at_limit:,} episodes after exactly {lengths.max():,} steps, and is "
                 f"taken for the task's end. If that is a time limit, set 'timeouts' to {name} in "
                 "columns."
             )
     best = rows.rewards == rows.rewards.max()
     if lost[best].all() and np.ptp(rows.rewards[~lost]) == 0:
-        account.warn(
+        report.warn(
             "only the last rows of episodes have a higher reward, and they are left out for want "
             "of a next observation. If the task ends there, mark them as 'terminals'."
         )

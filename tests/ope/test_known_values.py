@@ -8,8 +8,8 @@ import floq_tf
 from floq_tf import Agent, Dataset, GaussianPolicy
 from floq_tf._src.agents.model import Model
 from floq_tf._src.base.spec import Spec, Transition
-from floq_tf._src.estimates import behavior
-from floq_tf._src.estimates.estimator import Estimator
+from floq_tf._src.ope import behavior
+from floq_tf._src.ope.estimator import Estimator
 from tests.agents import test_known_values as mdp
 
 pytestmark = pytest.mark.slow
@@ -117,7 +117,7 @@ def episodes(*endings):
         ((-3, -3, -9), 1, 3, [3, 3, 3]),
     ],
 )
-def test_time_limits_do_not_flatter_the_logs(endings, chunk_length, horizon, steps):
+def test_time_limits_do_not_overrate_the_logs(endings, chunk_length, horizon, steps):
     found = behavior.of(episodes(*endings), 0.9, chunk_length)
     assert found.horizon == horizon
     np.testing.assert_allclose(found.values, -(1 - 0.9 ** np.array(steps)) / 0.1)

@@ -2,7 +2,7 @@
 
 The policy is walked through the log: from a first state to a logged decision that is like its
 own, on from where that led, and so forth. Each state and action on the way is compared with the
-nearest logged ones of other episodes, and the logged decisions themselves set the yardstick.
+nearest logged ones of other episodes, and the logged decisions themselves set the scale.
 """
 
 import math
@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from floq_tf._src.estimates.decisions import Choices, Decisions
+from floq_tf._src.ope.decisions import Decisions, PolicyActions
 
-NEIGHBOURS, _WALKERS, _TURNS, _MOST_ROWS, _YARDSTICK_ROWS = 32, 32, 100, 50_000, 1024
+NEIGHBOURS, _WALKERS, _TURNS, _MOST_ROWS, _REFERENCE_ROWS = 32, 32, 100, 50_000, 1024
 _USUAL = 0.95  # The share of logged decisions whose distance counts as near.
 _SLACK = 0.05  # Always near: in half ranges of an action, or in deviations of a state.
 
@@ -35,19 +35,22 @@ class Neighbourhoods:
         logged = decisions.batch.observations, decisions.batch.actions, decisions.episodes
         distances = [
             self._nearest(random, *(column[rows] for column in logged))[1]
-            for rows in random.choice(len(decisions), (_YARDSTICK_ROWS // _WALKERS, _WALKERS))
+            for rows in random.choice(len(decisions), (_REFERENCE_ROWS // _WALKERS, _WALKERS))
         ]
         self._limits = np.maximum(np.quantile(np.hstack(distances), _USUAL, axis=1), _SLACK)
 
-    def walk(self, choices: Choices) -> tuple[Coverage, np.ndarray]:
+    def walk(self, policy_actions: PolicyActions) -> tuple[Coverage, np.ndarray]:
         """With each decision's share of the walks' neighbourhoods."""
         random, decisions = np.random.default_rng(0), self._decisions
         visits, (action_limit, state_limit) = np.zeros(len(decisions)), self._limits
         weights, measures = [], []
         for turn in range(_TURNS):
             if turn % self._steps == 0:  # Short walks are repeated.
-                episodes = random.integers(len(choices.first), size=_WALKERS)
-                states, actions = decisions.first_observations[episodes], choices.first[episodes, 0]
+                episodes = random.integers(len(policy_actions.first), size=_WALKERS)
+                states, actions = (
+                    decisions.first_observations[episodes],
+                    policy_actions.first[episodes, 0],
+                )
                 weight = np.ones(_WALKERS)
             near, distances = self._nearest(random, states, actions, episodes)
             np.add.at(visits, near, weight[:, None])
@@ -60,7 +63,7 @@ class Neighbourhoods:
             rows = near[:, 0]
             weight = weight * decisions.batch.discounts[rows]
             states, episodes = decisions.batch.next_observations[rows], decisions.episodes[rows]
-            actions = choices.following[rows, turn % decisions.draws]
+            actions = policy_actions.following[rows, turn % decisions.draws]
         means = np.average(np.hstack(measures), axis=1, weights=np.hstack(weights))
         return Coverage(*means.tolist()), visits / visits.sum()
 

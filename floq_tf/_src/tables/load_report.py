@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclasses.dataclass
-class Account:
+class LoadReport:
     name: str
     files: list[tuple[str, int, np.ndarray | None]] = dataclasses.field(default_factory=list)
     """Each file's name, its first row in the whole table, and its rows' lines."""

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.stats
 
-from floq_tf._src.estimates.behavior import Behavior
-from floq_tf._src.estimates.coverage import Coverage
+from floq_tf._src.ope.behavior import Behavior
+from floq_tf._src.ope.coverage import Coverage
 
 FEWEST_EPISODES = 5
 MOST_OUTSIDE = 0.2  # Of the policy's actions, or of its states. The logged ones have 0.05.
@@ -41,7 +41,7 @@ class Estimate:
 
 
 def judge(
-    readings: np.ndarray,
+    snapshots: np.ndarray,
     value_range: np.ndarray,
     had_time: bool,
     behavior: Behavior,
@@ -51,29 +51,29 @@ def judge(
     discount: float,
 ) -> Estimate:
     """From the evaluators' `readings` [fits, times, episodes] of each first state."""
-    fits, times, episodes = readings.shape
-    had_time &= bool(np.isfinite(readings).all())
-    readings = np.where(np.isfinite(readings), readings, value_range[0])
-    path, margin = readings.mean(axis=(0, 2)), MOST_DRIFT * np.ptp(value_range)
+    fits, times, episodes = snapshots.shape
+    had_time &= bool(np.isfinite(snapshots).all())
+    snapshots = np.where(np.isfinite(snapshots), snapshots, value_range[0])
+    path, margin = snapshots.mean(axis=(0, 2)), MOST_DRIFT * np.ptp(value_range)
     value = float(np.clip(path[-1], *value_range))
     drift = abs(path[-1] - path[times // 2 : -2].mean())
     settled = bool(had_time and max(drift, abs(value - path[-1])) <= margin)
 
-    differences = readings[:, -1] - behavior.values
+    differences = snapshots[:, -1] - behavior.values
     variance = differences.mean(axis=1).var(ddof=1)  # Of one fit: they share most of their data.
     variance += differences.mean(axis=0).var() / max(episodes - 1, 1)
     radius = scipy.stats.t.ppf(0.975, fits - 1) * np.sqrt(variance) + drift
     logged = float(behavior.values.mean())
-    # Logs that never stray do not show how a policy's small errors grow, so all fits flatter it.
+    # Logs without exploration hide how a policy's small errors compound, so all fits overrate it.
     narrowness = np.interp(exploration, EXPLORATION, [1, 0])
-    flattery = narrowness * max(value - logged, behavior.values.std())
-    low, high = float(value - logged - radius - flattery), float(value - logged + radius)
+    optimism = narrowness * max(value - logged, behavior.values.std())
+    low, high = float(value - logged - radius - optimism), float(value - logged + radius)
 
-    if doubt := _doubt(episodes, coverage, settled):
-        verdict, reason = "cannot tell", f"Cannot tell: {doubt}."
+    if objection := _objection(episodes, coverage, settled):
+        verdict, reason = "cannot tell", f"Cannot tell: {objection}."
     elif narrowness == 1 and value - logged > radius:
         verdict = "cannot tell"
-        reason = "Cannot tell: the policy looks better, but logs this narrow flatter any policy."
+        reason = "Cannot tell: the policy looks better, but logs this narrow overrate any policy."
     elif low > 0 or high < 0:
         verdict, sizes = "better" if low > 0 else "worse", sorted([abs(low), abs(high)])
         reason = f"The policy is {verdict} than the logs, by {sizes[0]:.3g} to {sizes[1]:.3g}."
@@ -91,7 +91,7 @@ def ranked(estimates: Sequence[Estimate]) -> list[Estimate]:
     return sorted(estimates, key=lambda one: (one.is_sound, one.value, one.step), reverse=True)
 
 
-def _doubt(episodes: int, coverage: Coverage, settled: bool) -> str | None:
+def _objection(episodes: int, coverage: Coverage, settled: bool) -> str | None:
     if episodes < FEWEST_EPISODES:
         return f"an estimate takes {FEWEST_EPISODES} episodes, and the logs have {episodes}"
     if coverage.actions_outside > MOST_OUTSIDE:

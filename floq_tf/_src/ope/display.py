@@ -6,7 +6,7 @@ import numpy as np
 import tabulate
 
 from floq_tf._src.base.plotting import new_figure, to_png
-from floq_tf._src.estimates.estimate import Estimate, ranked
+from floq_tf._src.ope.estimate import Estimate, ranked
 
 
 def text(estimates: Sequence[Estimate]) -> str:

@@ -5,18 +5,22 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import tensorflow as tf
 
-from floq_tf._src.data.replay import Experience
+from floq_tf._src.data.replay import MixedReplay
 
 _MOST_BYTES, _MOST_UPDATES = 2**26, 64  # Of a block.
 Block = list[tf.Tensor]
 """What `Experience.fetch` gives, for several updates in a row."""
 
 
-class Feed:
-    def __init__(self, source: Experience, places: Callable[[tf.Tensor], tf.Tensor], ahead: bool):
-        """`places` gives those of an update's sample. Online, nothing can be known `ahead`."""
-        self._source, self._places, self._ahead = source, places, ahead
-        size = sum(x.nbytes for x in source.fetch(places(tf.constant(0, tf.int64)).numpy()))
+class Prefetcher:
+    def __init__(
+        self, source: MixedReplay, observation_ids: Callable[[tf.Tensor], tf.Tensor], ahead: bool
+    ):
+        """`observation_ids` gives an update's. Online, nothing can be known `ahead`."""
+        self._source, self._observation_ids, self._ahead = source, observation_ids, ahead
+        size = sum(
+            x.nbytes for x in source.fetch(observation_ids(tf.constant(0, tf.int64)).numpy())
+        )
         self.updates = max(min(_MOST_BYTES // size, _MOST_UPDATES), 1) if ahead else 1
         self._thread = ThreadPoolExecutor(1)
         self._coming: dict[tuple[int, int], Future[Block]] = {}
@@ -32,5 +36,5 @@ class Feed:
 
     def _fetch(self, first: int) -> Block:
         updates = (tf.constant(first + i, tf.int64) for i in range(self.updates))
-        places = tf.stack(list(map(self._places, updates))).numpy()
-        return list(map(tf.constant, self._source.fetch(places)))
+        observation_ids = tf.stack(list(map(self._observation_ids, updates))).numpy()
+        return list(map(tf.constant, self._source.fetch(observation_ids)))

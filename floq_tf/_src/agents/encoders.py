@@ -8,8 +8,8 @@ import tensorflow as tf
 from floq_tf._src.agents.settings import AgentSettings
 from floq_tf._src.base import seeds
 from floq_tf._src.base.errors import InputError
+from floq_tf._src.base.images import Seen
 from floq_tf._src.base.noise import Noise
-from floq_tf._src.base.pictures import Seen
 from floq_tf._src.base.spec import Spec
 from floq_tf._src.encoders.patch import PatchEncoder
 from floq_tf._src.learning.parts import Batch, repeat_rows
@@ -17,7 +17,7 @@ from floq_tf._src.learning.parts import Batch, repeat_rows
 SHIFTED_SHARE = 0.5  # Of the transitions, as in FQL.
 
 
-class Eyes:
+class Encoders:
     """An encoder for each camera and view: the critic's, its target's, and the policy's.
 
     Without cameras there are none, and every view of an observation is the observation.
@@ -49,14 +49,14 @@ class Eyes:
 
     def layers(self, role: str, trained: bool = False) -> dict[str, list[keras.Layer]]:
         views = self._views[role].items()
-        return {view: self._encoders[view] for view, leader in views if not (trained and leader)}
+        return {view: self._encoders[view] for view, online in views if not (trained and online)}
 
     def targets(self) -> list[tuple[keras.Layer, keras.Layer]]:
         return [
             pair
-            for view, leader in (self._views["critic"] | self._views["policy"]).items()
-            if leader
-            for pair in zip(self._encoders[view], self._encoders[leader], strict=True)
+            for view, online in (self._views["critic"] | self._views["policy"]).items()
+            if online
+            for pair in zip(self._encoders[view], self._encoders[online], strict=True)
         ]
 
     def features(self, view: str, seen: Any) -> tf.Tensor:
@@ -71,7 +71,7 @@ class Eyes:
         views = {view: self.features(view, seen) for view in self._views["policy"]}
         return views if self.shapes and len(views) > 1 else next(iter(views.values()))
 
-    def look(self, batch: Batch) -> dict[str, Batch]:
+    def encode(self, batch: Batch) -> dict[str, Batch]:
         """The batch as the policy and any critic see it."""
         now, then = batch.observations, batch.next_observations
         seen = {"policy": (self.for_policy(now), self.for_policy(then))}

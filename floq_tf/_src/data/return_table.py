@@ -1,18 +1,18 @@
-"""Each stored transition's outlook, on the device."""
+"""Each stored transition's return-to-go, on the device."""
 
 import numpy as np
 import tensorflow as tf
 
-from floq_tf._src.data.returns import Outlook, Returns
+from floq_tf._src.data.returns import Returns, ReturnToGo
 
 
-class Outlooks:
+class ReturnTable:
     """Of a dataset and then an online ring. An online row has none until its episode ends.
 
     A row's id is its place in the dataset, or the dataset's size plus the online rows before it.
     """
 
-    def __init__(self, returns: Returns, dataset: Outlook, capacity: int):
+    def __init__(self, returns: Returns, dataset: ReturnToGo, capacity: int):
         self._returns, self._offline, self._capacity = returns, len(dataset.floor), capacity
         table = np.pad(np.stack(dataset, axis=1), [(0, capacity), (0, 0)])
         self._table = tf.Variable(table, trainable=False)
@@ -32,13 +32,13 @@ class Outlooks:
         self._write(rewards[:ended], masks[:ended], ends[:ended])
         self._episode = list(zip(rewards[ended:], masks[ended:], ends[ended:], strict=True))
 
-    def read(self, ids: tf.Tensor) -> Outlook:
+    def read(self, ids: tf.Tensor) -> ReturnToGo:
         rows = tf.gather(self._table, tf.where(ids < self._offline, ids, self._ring_slots(ids)))
         rows = tf.where((ids < self._known)[..., None], rows, [-np.inf, 0.0])
-        return Outlook(rows[..., 0], rows[..., 1])
+        return ReturnToGo(rows[..., 0], rows[..., 1])
 
     def _write(self, rewards: np.ndarray, masks: np.ndarray, ends: np.ndarray) -> None:
-        rows = np.stack(self._returns.outlook(rewards, masks, ends), axis=1)
+        rows = np.stack(self._returns.to_go(rewards, masks, ends), axis=1)
         slots = self._ring_slots(int(self._known) + np.arange(len(rows)))
         self._table.scatter_nd_update(slots[-self._capacity :, None], rows[-self._capacity :])
         self._known.assign_add(len(rows))

@@ -5,7 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from floq_tf._src.agents.units import Units
+from floq_tf._src.agents.normalizer import Normalizer
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.spec import Transition
 from floq_tf._src.learning.parts import Batch
@@ -15,7 +15,7 @@ def make_batch(
     window: Transition,
     valid: tf.Tensor,
     seen: tuple[Any, Any],
-    units: Units,
+    normalizer: Normalizer,
     discount: float,
     noise: Noise,
 ) -> Batch:
@@ -25,25 +25,25 @@ def make_batch(
     episode or the stored data has ended. From there on a window repeats its last transition.
     seen: the observations before the first step, and after the nth.
     """
-    length = units.chunk_length
+    length = normalizer.chunk_length
     horizon = valid.shape[1] - length
     present = tf.cast(valid, tf.float32)
     rewards, discounts = 0.0, 1.0
     for i in range(horizon):
         rewards += present[:, i] * discounts * window.rewards[:, i]
         discounts *= tf.where(valid[:, i], discount * window.masks[:, i], 1.0)
-    actions = units.actions(window.actions[:, :length])
-    taken = units.flat(present[:, :length, None] + tf.zeros_like(window.actions[:, :length]))
+    actions = normalizer.actions(window.actions[:, :length])
+    taken = normalizer.flat(present[:, :length, None] + tf.zeros_like(window.actions[:, :length]))
     if length > 1:  # After the end any action does the same, which random ones teach the critic.
         actions = tf.where(taken > 0, actions, 2 * noise.uniform("padding", actions.shape) - 1)
     return Batch(
-        observations=units.observations(seen[0]),
+        observations=normalizer.observations(seen[0]),
         actions=actions,
         taken=taken,
         rewards=rewards,
         discounts=discounts,
-        next_observations=units.observations(seen[1]),
-        next_actions=units.actions(window.actions[:, horizon:]),
+        next_observations=normalizer.observations(seen[1]),
+        next_actions=normalizer.actions(window.actions[:, horizon:]),
         has_next_action=present[:, -1],
         floors=tf.fill(tf.shape(rewards), -math.inf),
     )

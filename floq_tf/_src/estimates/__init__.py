@@ -1,1 +1,0 @@
-"""A policy's value from logs alone, and whether to trust it."""

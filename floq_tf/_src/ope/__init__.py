@@ -1,0 +1,1 @@
+"""Off-policy evaluation: a policy's value from logs alone."""
