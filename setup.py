@@ -69,6 +69,8 @@ setup(
         "tabulate",
         "tensorboard>=2.22",
         "tensorflow>=2.22,<3",
+        # Its `tf` extra brings tf-keras, each release of which admits one minor version of
+        # TensorFlow. That, and not the line above, decides the newest TensorFlow that installs.
         "tensorflow-probability[tf]>=0.25",
         "tomli; python_version < '3.11'",
         "tqdm",

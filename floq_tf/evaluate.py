@@ -23,6 +23,7 @@ from absl import flags
 
 from floq_tf._src.base import files
 from floq_tf._src.base.errors import InputError
+from floq_tf._src.base.observations import History
 from floq_tf._src.commands import cli
 from floq_tf._src.envs.episodes import Actor
 
@@ -160,7 +161,7 @@ def _from_run(root_dir: str) -> tuple[_Choices, str | None, bool, tuple, tuple]:
         for (count, steps), variant in variants.items()
     ]
     spec = model.spec
-    view = spec.observation_layout, spec.camera_layout, agent.frame_stack
+    view = spec.observation_layout, spec.camera_layout, model.history
     sizes = spec.observation_size, spec.action_size
     return choices, spec.env_name, spec.sparse_rewards, sizes, view
 
@@ -172,7 +173,7 @@ def _from_export(folder: str) -> tuple[_Choices, str | None, bool, tuple, tuple]
     layout = about["observation_keys"] and list(about["observation_keys"].items())
     cameras = [(image["key"], image["frame_shape"]) for image in about.get("images", {}).values()]
     sizes = about["observation_shape"][0], about["action_shape"][-1]
-    view = layout, cameras, about.get("frame_stack", 1)
+    view = layout, cameras, History(images=about.get("frame_stack", 1))
     return [({}, actor)], about["task"], about.get("sparse_rewards", False), sizes, view
 
 

@@ -10,6 +10,7 @@ a critic or a policy, docs/extending.md.
 """
 
 import hashlib
+import logging
 import sys
 from pathlib import Path
 
@@ -30,6 +31,13 @@ _ROOT_DIR = flags.DEFINE_string(
 _SEED = flags.DEFINE_integer(
     "seed", None, "Short for --gin_param=Agent.seed=N.", flag_values=_OPTIONS
 )
+_INIT_FROM = flags.DEFINE_string(
+    "init_from",
+    None,
+    "Starts a new run from the weights of this run, or of this checkpoint file. Without "
+    "--gin_file, it has that run's settings too.",
+    _OPTIONS,
+)
 _POLICY_FROM = flags.DEFINE_string(
     "policy_from", None, "Takes this run's cloned policy, and trains only the critic.", _OPTIONS
 )
@@ -38,15 +46,27 @@ _POLICY_FROM = flags.DEFINE_string(
 @compile_cache.kept()
 def _main() -> None:
     cli.start_tensorflow()
-    from floq_tf._src.runs import launch
+    from floq_tf._src.runs import callbacks, estimates, launch, warm_start
     from floq_tf._src.runs.config import Config
     from floq_tf._src.runs.folder import RunFolder
 
+    files = _FILES.value
+    if _INIT_FROM.value and not files and (source := warm_start.locate(_INIT_FROM.value)[0]):
+        source.read_record()  # For its errors.
+        files = [str(source.config)]
     seed = [] if _SEED.value is None else [f"Agent.seed={_SEED.value}"]
-    config = Config.parse(_FILES.value, [*_PARAMS.value, *seed])
+    config = Config.parse(files, [*_PARAMS.value, *seed])
     folder = RunFolder(_ROOT_DIR.value or _default_root(config.agent.seed))
-    source = None if _POLICY_FROM.value is None else RunFolder(_POLICY_FROM.value)
-    launch.train(config, folder, policy_from=source)
+    launch.train(
+        config, folder, init_from=_INIT_FROM.value, policy_from=_POLICY_FROM.value,
+        callbacks=callbacks.construct(config.callbacks),
+    )  # fmt: skip
+    spec = config.agent.model.spec
+    if not (spec.env_name or spec.camera_layout):
+        logging.getLogger("floq_tf").info(
+            "To estimate whether the policy is better than the logs (with --step=all, to rank "
+            "the checkpoints):\n    %s", estimates.command(folder),
+        )  # fmt: skip
 
 
 def _default_root(seed: int) -> Path:
@@ -57,9 +77,10 @@ def _default_root(seed: int) -> Path:
         f"{p.stem}-{p.parent.name}" if p.parent.name in ("best", "finetune", "visual") else p.stem
         for p in paths
     ]
-    bindings = sorted(b.replace(" ", "") for b in _PARAMS.value if not b.startswith("Schedule."))
-    if _POLICY_FROM.value:
-        bindings.append(Path(_POLICY_FROM.value).as_posix())
+    free = "Schedule.", "TrainingLoop."
+    bindings = sorted(b.replace(" ", "") for b in _PARAMS.value if not b.startswith(free))
+    bindings += [Path(_POLICY_FROM.value).as_posix()] if _POLICY_FROM.value else []
+    bindings += [f"from {Path(_INIT_FROM.value).as_posix()}"] if _INIT_FROM.value else []
     if bindings:
         words.append(hashlib.sha256("\n".join(bindings).encode()).hexdigest()[:6])
     return Path("runs", "-".join(words or ["run"]), f"seed{seed}")

@@ -8,9 +8,12 @@ import numpy as np
 import tensorflow as tf
 from tensorboard.compat.proto.event_pb2 import Event
 
+from floq_tf._src.agents import metrics, train_step
+from floq_tf._src.agents.features import Features
+from floq_tf._src.base.observations import Observation
 from floq_tf._src.base.spec import Spec, Transition
 from floq_tf._src.commands import cli
-from floq_tf._src.runs import launch
+from floq_tf._src.runs import launch, preparation
 from floq_tf._src.runs.config import Config
 from floq_tf._src.runs.folder import RunFolder
 from floq_tf._src.tasks.task import Data
@@ -52,8 +55,34 @@ def learner_for(agent, dataset):
     """Builds `agent` for `dataset`, without the loop around it."""
     config, data = Config(agent), Data(dataset, None, {})
     config.task.action_low, config.task.action_high = -1.0, 1.0
-    agent.model = launch.new_model(config, data, None)
-    return launch.make_learner(config, data)[0]
+    agent.model = preparation.new_model(config, data, None)
+    return preparation.make_learner(config, data)
+
+
+def observed(batch):
+    """From a batch of plain vectors, as parts see it, to one as replay gives it."""
+    if isinstance(batch.observations, Observation):
+        return batch
+    now, then = Observation(batch.observations), Observation(batch.next_observations)
+    return batch._replace(observations=now, next_observations=then)
+
+
+def update(model, batch, noise):
+    return train_step.update(model, observed(batch), noise)
+
+
+def measure(model, batch, noise):
+    return metrics.measure(model, observed(batch), noise)
+
+
+def gradients(model, batch, noise):
+    features = Features(model.encoders, observed(batch))
+    of_parts = (train_step.gradients(model, role, features, noise)[0] for role in model.optimizers)
+    return {name: gradient for own in of_parts for name, gradient in own.items()}
+
+
+def weights(agent):
+    return {name: variable.numpy() for name, variable in agent.model.variables().items()}
 
 
 def unit_spec(observations, actions, reward_min=-1.0, reward_max=0.0):

@@ -8,6 +8,7 @@ import pytest
 import tensorflow as tf
 
 import floq_tf
+from floq_tf._src.base.observations import Observation
 from floq_tf._src.envs.evaluation import Evaluator, summarize
 from floq_tf._src.envs.make import make_env
 from floq_tf._src.runs import estimates, launch
@@ -21,7 +22,7 @@ PLANT = "tests.toy_envs:Plant-v0"
 
 
 def test_the_public_surface():
-    promised = """Agent BestOfN ClonedFlowPolicy DSRLPolicy Dataset FlowCritic FlowPolicy
+    promised = """Agent BestOfN Callback ClonedFlowPolicy DSRLPolicy Dataset FlowCritic FlowPolicy
         GaussianPolicy ImpalaEncoder InputError MonolithicCritic PatchEncoder Pretraining
         QuantileCritic ReBRACPolicy Replay ReplayBuffer RunError SORLPolicy estimate export_models
         fit load save"""
@@ -173,7 +174,9 @@ def test_a_run_and_its_export_of_format_version_1_still_open(tmp_path):
     agent = floq_tf.load(root)
     helpers.assert_close(agent.q(known["observations"], known["actions"]), known["q"], 1e-5)
     helpers.assert_close(
-        agent.model.inference.actions(inputs["observations"], inputs["noise"][:, None]),
+        agent.model.inference.actions(
+            Observation(inputs["observations"]), inputs["noise"][:, None]
+        ),
         known["chosen"],
         1e-5,
     )
@@ -184,7 +187,7 @@ def test_a_run_and_its_export_of_format_version_1_still_open(tmp_path):
     helpers.assert_close(q, known["q"], 1e-5)
     actor, _ = load_policy(root / "export/policy")
     helpers.assert_close(
-        actor.decide(inputs["observations"].numpy()[0], inputs["noise"].numpy()[0])[0],
+        actor.decide(Observation(inputs["observations"].numpy()[0]), inputs["noise"].numpy()[0])[0],
         known["chosen"][0],
         1e-5,
     )
@@ -208,8 +211,8 @@ def test_the_export_and_the_estimates_of_the_second_release_still_open():
     actor, _ = load_policy(root / "export/policy")
     noise = np.ones((1, 1), np.float32)
     helpers.assert_close(
-        actor.decide(observations[0], noise),
-        agent.model.inference.actions(observations[:1], noise[None]),
+        actor.decide(Observation(observations[0]), noise),
+        agent.model.inference.actions(Observation(observations[:1]), noise[None]),
         1e-5,
     )
     ranking = estimates.read(RunFolder(root), agent.model.settings)
@@ -224,7 +227,7 @@ def test_a_run_of_format_version_3_still_opens_and_resumes(tmp_path):
     helpers.assert_close(agent.act(known["observations"], seed=0), known["chosen"], 1e-5)
     actor, _ = load_policy(root / "export/policy")
     noise = np.random.default_rng(0).standard_normal(actor.noise_shape, np.float32)
-    first = actor.decide(np.float32(known["observations"][0]), noise)
+    first = actor.decide(Observation(np.float32(known["observations"][0])), noise)
     helpers.assert_close(first, known["chosen"][0], 1e-5)
 
     rows, config = helpers.rows(root), Config.of_run(RunFolder(root))

@@ -11,13 +11,14 @@ from floq_tf._src.agents.model import Model
 from floq_tf._src.benchmarks import check, flops, measures
 from floq_tf._src.runs.config import Config
 from floq_tf._src.runs.online import Collector
+from tests import helpers
 from tests.agents.test_learner import random_batch
 from tests.helpers import TINY, command, unit_spec
 
 
 def count(agent):
     model = Model(agent, unit_spec(3, 2))
-    return flops.per_update(model, random_batch(10))
+    return flops.per_update(model, helpers.observed(random_batch(10)))
 
 
 def test_operations_are_counted_through_gradients_and_loops():

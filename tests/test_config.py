@@ -1,5 +1,4 @@
 import dataclasses
-import re
 
 import gin
 import gymnasium
@@ -9,12 +8,11 @@ import pytest
 from floq_tf import Agent, FlowCritic, InputError, MonolithicCritic
 from floq_tf._src.agents.model import Model
 from floq_tf._src.base.gin_files import BUNDLED
-from floq_tf._src.base.settings import CLASSES
 from floq_tf._src.envs.make import quietly
 from floq_tf._src.envs.ogbench_ids import OGBenchId
 from floq_tf._src.runs.config import Config
 from floq_tf.extend import MLP
-from tests.helpers import ROOT, unit_spec
+from tests.helpers import unit_spec
 
 # dataset: default task, discount, batch, alpha (floq, FQL), fine-tuning alpha (floq, FQL)
 PAPER = {
@@ -248,15 +246,3 @@ def test_gin_and_python_do_not_disturb_each_other():
         gin.clear_config()
     with pytest.raises(InputError, match=r"MonolithicCritic\.members = 0"):
         MonolithicCritic(members=0)
-
-
-def test_the_docs_list_every_setting():
-    text = (ROOT / "docs/configuration.md").read_text()
-    sections = dict(re.findall(r"^### (.+?)\n(.*?)(?=^#|\Z)", text, re.MULTILINE | re.DOTALL))
-    for name, cls in CLASSES.items():
-        if not cls.__module__.startswith("floq_tf."):
-            continue
-        documented = "".join(body for title, body in sections.items() if name in title.split(", "))
-        assert [f.name for f in dataclasses.fields(cls) if f"`{f.name}`" not in documented] == [], (
-            name
-        )

@@ -161,7 +161,7 @@ def test_no_weight_is_lost_without_a_word(fault, message):
     critic = floq_tf.MonolithicCritic(hidden=(2,))
     agent = floq_tf.Agent(critic=critic, policy=LinearPolicy(hidden=(2,), fault=fault))
     with pytest.raises(InputError, match=message):
-        Model(agent, helpers.unit_spec(3, 2)).update(random_batch(4), Noise(0, 0))
+        helpers.update(Model(agent, helpers.unit_spec(3, 2)), random_batch(4), Noise(0, 0))
 
 
 def test_names_and_values_that_a_run_could_not_load_again():
@@ -186,4 +186,4 @@ def test_a_q_without_a_gradient_is_refused():
     model = Model(tiny_agent(), helpers.unit_spec(3, 2))
     model.critic.q = lambda s, a: model.critic.values(s, a, 1)[..., 0]
     with pytest.raises(InputError, match="q has no gradient"):
-        model.measure(random_batch(4), Noise(0, 0))
+        helpers.measure(model, random_batch(4), Noise(0, 0))

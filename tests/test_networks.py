@@ -1,3 +1,4 @@
+import keras
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -89,3 +90,16 @@ def test_the_cpus_transpose_is_a_transpose(shape):
     x = np.random.default_rng(0).standard_normal(shape, np.float32)
     with kernels.tuned(bfloat16=False, xla_cpu=True):
         np.testing.assert_array_equal(tf.function(kernels.transpose, jit_compile=True)(x), x.mT)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"members": 2, "layer_norm": True, "residual_blocks": 1, "output_range": (2, 9)}],
+)
+def test_an_mlp_saves_and_loads_as_a_keras_model(settings, tmp_path):
+    network, x = MLP("net", 3, (4, 4), np.int64(2), seed=0, **settings), tf.ones([5, 3])
+    network.set_weights([weight + 0.1 * i for i, weight in enumerate(network.get_weights())])
+    network.save(tmp_path / "net.keras")
+    loaded = keras.saving.load_model(tmp_path / "net.keras")
+    np.testing.assert_array_equal(loaded(x), network(x))
+    assert list(loaded.named_weights()) == list(network.named_weights())

@@ -11,10 +11,12 @@ import tensorflow as tf
 import floq_tf
 from floq_tf._src.agents.model import Model
 from floq_tf._src.base import hardware
+from floq_tf._src.base.observations import Observation
 from floq_tf._src.base.spec import Transition
 from floq_tf._src.data.replay import Sample
 from floq_tf._src.networks import kernels
 from floq_tf._src.runs.config import Config
+from tests import helpers
 from tests.helpers import ROOT, assert_close, unit_spec
 
 OUTSIDE = os.environ.get("FLOQ_REFERENCE_DIR")
@@ -113,7 +115,7 @@ def build_model(config, weights, batch):
     assert set(variables) == set(weights)
     for name, value in weights.items():
         variables[name].assign(value)
-    model.optimizer.updates.assign(policy.update_interval - 1)  # An update that moves the targets.
+    model.updates.assign(policy.update_interval - 1)  # An update that moves the targets.
     return model
 
 
@@ -143,8 +145,12 @@ def test_one_update_matches(path, cpu_kernels):
     window = Transition(
         *(tf.constant(join([data[k], following[k]], 1), tf.float32) for k in Transition._fields)
     )
-    seen = window.observations[:, 0], window.next_observations[:, length - 1]
+    seen = (
+        Observation(window.observations[:, 0]),
+        Observation(window.next_observations[:, length - 1]),
+    )
     batch = model.batch(Sample(window, np.ones(window.ends.shape, bool), None), seen, noise)
+    batch = batch._replace(observations=seen[0].vector, next_observations=seen[1].vector)
     critic, policy = model.critic, model.policy
 
     def compute():
@@ -154,15 +160,15 @@ def test_one_update_matches(path, cpu_kernels):
             values["flow_policy_actions"] = policy.flow_actions(batch.observations, start)
         if "best_actions" in expected:
             candidates = tf.constant(noise.arrays["candidates"])
-            values["best_actions"] = model.inference.choose(batch.observations, candidates)
+            values["best_actions"] = model.inference.choose(seen[0], candidates)
         if config["agent"] == "floq":
             z = critic.start_values(tf.constant(noise.arrays["start"], tf.float32))
             values["td_target"] = critic.td_target(batch, policy.next_actions, noise)
             values["flow_q"] = critic.integrate(
                 batch.observations, batch.actions, z, critic.num_steps
             )
-        computed = model.gradients(batch, noise)[0]
-        metrics = model.update(batch, noise)
+        computed = helpers.gradients(model, batch, noise)
+        metrics = helpers.update(model, batch, noise)
         return values | {k: metrics[v] for k, v in METRICS.items() if v in metrics}, computed
 
     with hardware.tf32(False), kernels.tuned(bfloat16=False, xla_cpu=cpu_kernels):

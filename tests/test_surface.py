@@ -15,7 +15,8 @@ from tests.helpers import ROOT, python
 
 COMMANDS = "benchmark describe evaluate export generate report sweep train"
 MEMBERS = {
-    "Agent": "act q",
+    "Agent": "act build from_gin q summary update",
+    "Callback": "on_evaluation on_log on_train_begin on_train_end",
     "Dataset": "load __len__",
     "ReplayBuffer": "add_batch add_sequence as_dataset capacity clear data_spec gather_all "
     "get_next num_frames",

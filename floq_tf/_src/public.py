@@ -21,6 +21,7 @@ from floq_tf._src.policies.rebrac import ReBRACPolicy as ReBRACPolicy
 from floq_tf._src.policies.sorl import SORLPolicy as SORLPolicy
 from floq_tf._src.runs.api import export_models as export_models
 from floq_tf._src.runs.api import fit as fit
+from floq_tf._src.runs.callbacks import Callback as Callback
 from floq_tf._src.runs.storage import load as load
 from floq_tf._src.runs.storage import save as save
 from floq_tf._src.tasks.dataset import Dataset as Dataset

@@ -9,6 +9,7 @@ from floq_tf._src.agents.model import Model
 from floq_tf._src.base.gin_files import BUNDLED
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.runs.config import Config
+from tests import helpers
 from tests.agents.test_learner import random_batch
 from tests.helpers import TINY, unit_spec
 
@@ -17,7 +18,7 @@ from tests.helpers import TINY, unit_spec
 def measure(*files):
     agent = Config.parse([TINY, *files]).agent
     model = Model(agent, unit_spec(3, 2))
-    return {k: float(v) for k, v in model.measure(random_batch(4), Noise(0, 0)).items()}
+    return {k: float(v) for k, v in helpers.measure(model, random_batch(4), Noise(0, 0)).items()}
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in BUNDLED.glob("ablations/*.gin")))

@@ -8,6 +8,7 @@ import tensorflow as tf
 
 import floq_tf
 from floq_tf._src.base.gin_files import BUNDLED
+from floq_tf._src.base.observations import Observation
 from floq_tf._src.serving.exported_policy import load_policy
 from tests import helpers
 
@@ -36,7 +37,11 @@ def test_trains_resumes_exactly_and_exports(name, tmp_path):
     bindings = [*bindings, helpers.POINT, "Schedule.offline_steps=7", "Schedule.online_steps=13"]
     whole, resumed = tmp_path / "whole", tmp_path / "resumed"
     trained = helpers.train(whole, *bindings, files=files, export=True)
-    assert not np.array_equal(*(helpers.checkpoint(whole, s)["adam/updates"] for s in (7, 20)))
+    before, after = (helpers.checkpoint(whole, step) for step in (7, 20))
+    for role in trained.model.modules:  # A policy that was cloned first stays as it is.
+        names = trained.model.weights_of(role)
+        moved = {not np.array_equal(before[name], after[name]) for name in names}
+        assert moved == {role == "critic" or not trained.pretraining}
 
     shutil.copytree(whole, resumed)
     (resumed / "checkpoints/20.npz").unlink()
@@ -55,11 +60,11 @@ def test_trains_resumes_exactly_and_exports(name, tmp_path):
     is_chunked = is_cloned or "gin/presets/chunked.gin" in files
     assert about["action_shape"] == ([5, 2] if is_chunked else [2])
     noise = random.normal(size=actor.noise_shape).astype(np.float32)
-    normalized = agent.model.normalizer.observations(tf.constant(observations[:1]))
+    normalized = agent.model.normalizer.vectors(tf.constant(observations[:1]))
     expected = agent.model.policy.act(normalized, noise).numpy().reshape(-1, 2)
     if is_cloned:  # Its exported policy is the whole agent.
-        expected = agent.model.inference.actor().decide(observations[0], noise)
-    helpers.assert_close(actor.decide(observations[0], noise), expected, 1e-5)
+        expected = agent.model.inference.actor().decide(Observation(observations[0]), noise)
+    helpers.assert_close(actor.decide(Observation(observations[0]), noise), expected, 1e-5)
 
     if name == "sorl":
         by_steps = tf.saved_model.load(whole / "export/policy/20").signatures["flow"](

@@ -22,6 +22,7 @@ from floq_tf import (
 )
 from floq_tf._src.agents.model import Model
 from floq_tf._src.learning.in_sample import expectile_loss
+from tests import helpers
 from tests.helpers import learner_for, unit_spec
 
 SMALL = {"hidden": (32, 32)}
@@ -70,7 +71,7 @@ def test_v_learns_from_the_target_critic_and_the_critic_from_v(name):
     q = np.mean(model.critic.values(batch.observations, batch.actions, 4), axis=(0, 2))
     for weight in online.weights:
         weight.assign(weight + 0.1)
-    metrics = model.measure(batch, extend.Noise(0, 0))
+    metrics = helpers.measure(model, batch, extend.Noise(0, 0))
     errors = q - model.value(batch.observations).numpy()
     expected = np.mean(np.where(errors > 0, 0.9, 0.1) * errors**2)
     assert metrics["critic/value_loss"].numpy() == pytest.approx(expected, rel=1e-3)
@@ -135,7 +136,7 @@ def test_a_critic_that_draws_its_own_next_actions_is_told_what_to_do():
     model = built(CRITICS["monolithic"], backup="in_sample")
     model.critic.__class__ = Direct
     with pytest.raises(InputError, match="Build its TD target from `next_values`"):
-        model.measure(a_batch(), extend.Noise(0, 0))
+        helpers.measure(model, a_batch(), extend.Noise(0, 0))
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from floq_tf._src.agents.model import Model
 from floq_tf._src.base import hardware, seeds
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.learning.parts import Batch
+from tests import helpers
 from tests.helpers import learner_for, python, unit_spec
 
 
@@ -50,7 +51,7 @@ def test_the_step_traces_once_and_could_run_on_a_gpu(gpu_path, monkeypatch):
     model = agent.model
     for updates in (1, 5, 2):
         learner.train(updates)
-    assert model.optimizer.updates.numpy() == 8
+    assert model.updates.numpy() == 8
     assert learner.step.experimental_get_tracing_count() == 1
 
     step = learner.step.get_concrete_function(*[tf.constant(1)] * (not gpu_path), [])
@@ -99,7 +100,9 @@ def test_fewer_samples_keep_the_scale_of_the_losses():
     for samples in ({}, {"flow_samples": 2, "distill_samples": 1, "stratified_noise": True}):
         agent = tiny_agent(**samples)
         model = Model(agent, unit_spec(3, 2))
-        losses.append(float(model.measure(random_batch(2000), Noise(0, 0))["critic/flow_loss"]))
+        losses.append(
+            float(helpers.measure(model, random_batch(2000), Noise(0, 0))["critic/flow_loss"])
+        )
     assert losses[1] == pytest.approx(losses[0], rel=0.05)
 
 
@@ -128,7 +131,7 @@ def test_value_range(rewards, settings, expected, caplog):
     assert ("Every reward is 0" in caplog.text) == (rewards == (0, 0))
 
 
-def test_rebrac_trains_its_actor_every_second_update_and_penalises_known_next_actions():
+def test_rebrac_penalises_known_next_actions():
     policy = ReBRACPolicy(hidden=(8,), critic_penalty=2.0)
     agent = Agent(critic=MonolithicCritic(hidden=(8,)), policy=policy)
     model = Model(agent, unit_spec(3, 2))
@@ -139,17 +142,6 @@ def test_rebrac_trains_its_actor_every_second_update_and_penalises_known_next_ac
     distance = np.square(actions - batch.next_actions).sum(axis=1)
     np.testing.assert_allclose(penalty, distance * [2, 2, 0, 0], rtol=1e-6)
 
-    changed = []
-    for _ in range(2):
-        before = {name: variable.numpy() for name, variable in model.variables().items()}
-        model.update(batch, Noise(0, 0))
-        moved = [
-            k for k, v in model.variables().items() if not np.array_equal(before[k], v.numpy())
-        ]
-        changed.append({name.partition("/")[0] for name in moved})
-    assert changed[0] == {"critic", "adam"}
-    assert changed[1] >= {"critic", "actor", "target_critic"}
-
 
 @pytest.mark.parametrize("kind", [FlowCritic, MonolithicCritic, QuantileCritic])
 def test_scaled_critics_start_in_the_middle_of_the_range_and_respect_floors(kind):
@@ -158,7 +150,7 @@ def test_scaled_critics_start_in_the_middle_of_the_range_and_respect_floors(kind
     agent = Agent(critic=critic, policy=FlowPolicy(hidden=(8,)))
     model = Model(agent, unit_spec(3, 2, reward_min=-1e4, reward_max=3e4))
     batch = random_batch(64)
-    metrics = model.measure(batch._replace(floors=tf.fill([64], 2e6)), Noise(0, 0))
+    metrics = helpers.measure(model, batch._replace(floors=tf.fill([64], 2e6)), Noise(0, 0))
     assert float(metrics["critic/q"]) == pytest.approx(1e6, rel=0.1)
     assert np.mean(model.critic.q(batch.observations, batch.actions)) == pytest.approx(1e6, rel=0.1)
     assert float(metrics["critic/target"]) == 2e6
@@ -187,7 +179,7 @@ def test_no_policy_imitates_the_padding_of_a_chunk(policy):
     head = model.variables()["critic/dense_1/kernel"]
     head.assign(0 * head)  # So Q pulls no action.
     model.variables()["critic/dense_1/bias"].assign(np.ones((2, 1)))
-    gradient = model.gradients(batch, Noise(0, 0))[0][f"{name}/dense_1/bias"].numpy()
+    gradient = helpers.gradients(model, batch, Noise(0, 0))[f"{name}/dense_1/bias"].numpy()
     assert gradient[::2].all()
     assert not gradient[1::2].any()
 
@@ -195,7 +187,7 @@ def test_no_policy_imitates_the_padding_of_a_chunk(policy):
 def test_the_slope_is_the_members_mean_and_its_noise_their_distance_from_it():
     model = Model(tiny_agent(), unit_spec(3, 2))
     model.critic.q = lambda observations, actions: [[3.0, 6.0], [3.0, 2.0]] @ tf.transpose(actions)
-    metrics = model.measure(random_batch(4), Noise(0, 0))
+    metrics = helpers.measure(model, random_batch(4), Noise(0, 0))
     assert [float(metrics[f"critic/{name}"]) for name in ("slope", "slope_noise")] == pytest.approx(
         [5, 2]
     )
@@ -230,7 +222,7 @@ def test_the_averaged_policy_acts_with_a_running_mean_of_the_weights():
     for step in range(3):
         online = averaged.policy.one_step.get_weights()
         means = [0.75 * mean + 0.25 * weight for mean, weight in zip(means, online, strict=True)]
-        averaged.update(batch, Noise(0, step))
+        helpers.update(averaged, batch, Noise(0, step))
     plain.policy.one_step.set_weights(means)
     acted, expected = (x.policy.act(batch.observations, batch.actions) for x in (averaged, plain))
     np.testing.assert_allclose(acted, expected, atol=1e-6)

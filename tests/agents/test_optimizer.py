@@ -8,9 +8,20 @@ from floq_tf._src.networks import kernels
 from floq_tf._src.networks.mlp import MLP
 
 
+class Counting(Optimizer):
+    """Counts the updates, as a train step does."""
+
+    def __init__(self, weights, *rates, **settings):
+        super().__init__(weights, tf.Variable(0, dtype=tf.int64), *rates, **settings)
+
+    def apply(self, gradients):
+        super().apply(gradients)
+        self._updates.assign_add(1)
+
+
 def test_adam_follows_its_paper_also_for_tiny_gradients():
     weight, gradient = keras.Variable(np.zeros(2, "float32")), np.float32([1e-8, 1.0])
-    optimizer = Optimizer({"w": weight}, 0.1)
+    optimizer = Counting({"w": weight}, 0.1)
     for _ in range(3):
         optimizer.apply({"w": tf.constant(gradient)})
     np.testing.assert_allclose(weight.numpy(), -0.3 * gradient / (gradient + 1e-8), rtol=1e-4)
@@ -18,7 +29,7 @@ def test_adam_follows_its_paper_also_for_tiny_gradients():
 
 def test_adam_and_its_decay_agree_with_keras():
     ours, theirs = (keras.Variable(np.zeros(5, "float32")) for _ in range(2))
-    optimizer = Optimizer({"w": ours}, 0.1, decay_steps=8)
+    optimizer = Counting({"w": ours}, 0.1, decay_steps=8)
     peer = keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(0.1, 8, 0.05), epsilon=0)
     for gradient in np.random.default_rng(0).standard_normal((12, 5), np.float32):
         optimizer.apply({"w": tf.constant(gradient)})
@@ -42,7 +53,7 @@ def test_each_members_singular_values_move_to_about_one(shape, bfloat16):
 @pytest.mark.parametrize("shape", [(6, 16), (2, 16, 6)])
 def test_a_kept_whitener_gives_muons_direction_and_is_renewed_on_time(shape):
     weight = keras.Variable(np.zeros(shape, "float32"))
-    optimizer = Optimizer({"w": weight}, 0.1, muon_rate=1.0, hidden_kernels=["w"], muon_interval=3)
+    optimizer = Counting({"w": weight}, 0.1, muon_rate=1.0, hidden_kernels=["w"], muon_interval=3)
     gradients, kept = np.random.default_rng(0).standard_normal((7, *shape), np.float32), []
     for gradient in gradients:
         optimizer.apply({"w": tf.constant(gradient)})
@@ -57,7 +68,7 @@ def test_a_kept_whitener_gives_muons_direction_and_is_renewed_on_time(shape):
 def test_muon_takes_the_hidden_kernels_and_only_decays_them_without_a_gradient():
     network = MLP("net", 3, [4, 4], 1, seed=0, members=2)
     weights, before = network.named_weights(), network.get_weights()
-    optimizer = Optimizer(weights, 0.1, muon_rate=0.1, hidden_kernels=network.hidden_kernels())
+    optimizer = Counting(weights, 0.1, muon_rate=0.1, hidden_kernels=network.hidden_kernels())
     assert [name for name in optimizer.state if name.startswith("muon")] == [
         "muon/net/dense_0/kernel",
         "muon/net/dense_1/kernel",

@@ -1,5 +1,7 @@
 """Stacks, shifts, encoders, and where the observations are kept."""
 
+import operator
+
 import keras
 import numpy as np
 import pytest
@@ -7,11 +9,11 @@ import tensorflow as tf
 
 import floq_tf
 from floq_tf import Agent, Dataset, InputError, Replay, extend
-from floq_tf._src.agents import encoders
+from floq_tf._src.agents import encoders, features, metrics
 from floq_tf._src.agents.model import Model
 from floq_tf._src.base import hardware
-from floq_tf._src.base.images import Seen
 from floq_tf._src.base.noise import Noise
+from floq_tf._src.base.observations import History, Observation
 from floq_tf._src.base.spec import Spec, Transition
 from floq_tf._src.benchmarks import flops
 from floq_tf._src.data import placement
@@ -31,11 +33,13 @@ def numbered():
 @pytest.mark.parametrize("td_steps", [1, 3])
 @pytest.mark.parametrize("online", [0, 10])
 def test_no_stack_crosses_an_episodes_start(td_steps, online):
-    source = MixedReplay(StoredDataset(numbered().steps, not online), Replay(), online)
+    source = MixedReplay(
+        StoredDataset(numbered().steps, not online), Replay(), online, history=History(images=3)
+    )
     for number in [n for n in range(24, 36) if n % 6 < 5][:online]:
         frames = tuple([np.full((2, 2, 1), n, np.uint8)] for n in (number, number + 1))
         source.add(Transition([], [0], number, 1, [], number % 6 == 4), frames)
-    sample = source.sample(Noise(0, 0), 400, 1, td_steps, frame_stack=3)
+    sample = source.sample(Noise(0, 0), 400, 1, td_steps)
     fetched = source.fetch(sample.observation_ids.numpy()) if online else ()
     now, then = (
         seen.images[0].numpy()[:, 0, 0] for seen in source.observe(sample.observation_ids, fetched)
@@ -50,7 +54,7 @@ def test_no_stack_crosses_an_episodes_start(td_steps, online):
 
 def batch_of(images):
     size = len(images)
-    seen, ones = Seen(tf.ones([size, 1]), (tf.constant(images),)), tf.ones([size])
+    seen, ones = Observation(tf.ones([size, 1]), (tf.constant(images),)), tf.ones([size])
     actions = tf.ones([size, 2]) / 2
     return extend.Batch(seen, actions, 2 * actions, -ones, ones, seen, actions, ones, -99 * ones)
 
@@ -128,3 +132,42 @@ def test_a_gpu_without_room_leaves_the_data_on_the_host(monkeypatch, caplog):
     monkeypatch.setattr(hardware, "free_gpu_memory", lambda: 90)
     with pytest.raises(InputError, match="exceed the"):
         placement.on_device(parts, "device", goes_online=False)
+
+
+def test_a_history_of_vectors_is_sampled_as_an_environment_stacks_it():
+    numbers, history = np.arange(24.0), History(vector=3)
+    data = Dataset(
+        observations=numbers, actions=numbers, rewards=numbers, timeouts=numbers % 6 == 5
+    )
+    source = MixedReplay(StoredDataset(data.steps, True), Replay(), history=history)
+    sample = source.sample(Noise(0, 0), 50, 1, 1)
+    now, then = source.observe(sample.observation_ids)
+    for i, row in enumerate(sample.window.rewards.numpy()[:, 0]):
+        episode = [Observation(np.float32([x])) for x in np.arange(row // 6 * 6, row + 2)]
+        np.testing.assert_array_equal(now.vector[i], history.stack(episode[:-1]).vector)
+        np.testing.assert_array_equal(then.vector[i], history.stack(episode).vector)
+
+
+def test_a_policy_gets_q_of_the_observations_that_it_passes_or_a_refusal():
+    critic, policy = floq_tf.MonolithicCritic(**SMALL), floq_tf.FlowPolicy(**SMALL)
+    model = Model(Agent(critic=critic, policy=policy), SPEC)
+    now, then = map(batch_of, np.random.default_rng(0).integers(0, 255, (2, 4, 8, 8, 1), np.uint8))
+    batch = now._replace(next_observations=then.observations)
+
+    def q_of(pick):
+        model.policy.loss = lambda rows, q, noise: (0.0, {"q": q(pick(rows), rows.actions)})
+        with features.explaining_checks():
+            return metrics.measure(model, batch, Noise(0, 0))["policy/q"]
+
+    for name in ("observations", "next_observations"):
+        expected = model.critic.q(
+            model.encoders.encode("critic", getattr(batch, name)), now.actions
+        )
+        np.testing.assert_array_equal(q_of(operator.attrgetter(name)), expected)
+    for pick in (
+        lambda rows: rows.observations["flow"][::-1],
+        lambda rows: rows.observations["flow"][:3],
+        lambda rows: rows.next_observations["flow"] + 0,
+    ):
+        with pytest.raises(InputError, match="only its batch's observations"):
+            q_of(pick)

@@ -2,6 +2,7 @@
 
 import collections
 import csv
+import itertools
 import json
 
 import numpy as np
@@ -21,14 +22,34 @@ def read(name):
         return list(csv.DictReader(file))
 
 
-def assert_published(rows):
+def labelled_cells(lines):
+    """Each cell of each table, with its column's heading and the first two cells of its row."""
+    for is_table, table in itertools.groupby(lines, lambda line: line.startswith("|")):
+        if is_table:
+            header, _, *body = ([x.strip(" \\*") for x in line.split("|")[1:-1]] for line in table)
+            for row in body:
+                for heading, cell in zip(header, row, strict=True):
+                    yield {heading.partition(" ")[0].rstrip(","), *row[:2]}, cell
+
+
+def unpublished(rows, lines=LINES):
+    """The (agent, task) pairs whose score does not stand under those two names."""
     scores = collections.defaultdict(list)
     for row in rows:
         scores[row["agent"], row["task"], row["metric"]].append(float(row["score"]))
     assert scores
-    for (agent, task, metric), values in scores.items():
-        cell = f"| {tables._cell(np.array(values), metric)} |"
-        assert any(cell in line for line in LINES if line.startswith((f"| {agent} ", f"| {task} ")))
+    cells, tasks = list(labelled_cells(lines)), {task for _, task, _ in scores}
+    return [
+        (agent, task)
+        for (agent, task, metric), values in scores.items()
+        if tables._cell(np.array(values), metric)
+        not in (cell for labels, cell in cells if agent in labels and not labels & tasks - {task})
+    ]
+
+
+def test_swapped_columns_are_noticed():
+    lines = [line.replace("| task | floq | fql |", "| task | fql | floq |") for line in LINES]
+    assert ("floq", "cube-single-task1") in unpublished(read("tasks/runs.csv"), lines)
 
 
 @pytest.mark.parametrize("name", sorted(path.parent.name for path in RESULTS.glob("*/runs.csv")))
@@ -37,7 +58,7 @@ def test_published_scores(name, tmp_path):
     planned = plan.plan(grid.read_sweep_file(f"gin/sweeps/{name}.toml"), [], [], tmp_path)
     scored = (run.name for run in planned if run.agent != PRETRAINING)
     assert sorted(row["folder"] for row in rows) == sorted(scored)
-    assert_published(row for row in rows if row["status"] != "unfinished")
+    assert not unpublished(row for row in rows if row["status"] != "unfinished")
 
 
 def test_long_horizon_means():
@@ -55,7 +76,7 @@ def test_long_horizon_means():
 
 def test_d3rlpy_is_scored_by_its_last_evaluation():
     last = {(row["agent"], row["seed"]): row for row in read("peers/d3rlpy.csv")}
-    assert_published(last.values())
+    assert not unpublished(last.values())
 
 
 @pytest.mark.parametrize(

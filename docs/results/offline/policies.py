@@ -16,6 +16,7 @@ from floq_tf._src.commands import cli
 cli.start_tensorflow()
 
 import floq_tf  # noqa: E402
+from floq_tf._src.base.observations import Observation  # noqa: E402
 from floq_tf._src.envs.episodes import Actor, play  # noqa: E402
 from floq_tf._src.envs.make import Env, make_env  # noqa: E402
 from floq_tf._src.runs import launch  # noqa: E402
@@ -47,9 +48,9 @@ POOLS = {
 }
 
 
-def swing_up(observation: np.ndarray, seed: int, step: int) -> np.ndarray:
+def swing_up(observation: Observation, seed: int, step: int) -> np.ndarray:
     """Pumps energy, then balances. Its noise is a twentieth of the range of torques."""
-    cos, sin, speed = observation
+    cos, sin, speed = observation.vector
     lacking = 15 * (1 - cos) - speed**2 / 2
     pump = np.clip(lacking * np.copysign(1, speed), -2, 2)
     torque = -10 * np.arctan2(sin, cos) - 2 * speed if cos > 0.85 else pump
@@ -58,7 +59,7 @@ def swing_up(observation: np.ndarray, seed: int, step: int) -> np.ndarray:
 
 
 def write_log(name: str, seed: int, path: Path) -> None:
-    def random(observation: np.ndarray, seed: int, step: int) -> np.ndarray:
+    def random(observation: Observation, seed: int, step: int) -> np.ndarray:
         return np.float32(np.random.default_rng([seed, step]).uniform(-2, 2, (200, 1)))
 
     with make_env("Pendulum-v1") as env:
@@ -66,8 +67,8 @@ def write_log(name: str, seed: int, path: Path) -> None:
         episodes = [play(env, policy, 1000 * seed + i) for i in range(250)]
     np.savez(
         path,
-        observations=np.concatenate([one.observations[:-1] for one in episodes]),
-        next_observations=np.concatenate([one.observations[1:] for one in episodes]),
+        observations=np.stack([x.vector for one in episodes for x in one.observations[:-1]]),
+        next_observations=np.stack([x.vector for one in episodes for x in one.observations[1:]]),
         actions=np.concatenate([one.actions for one in episodes]),
         rewards=np.concatenate([one.rewards for one in episodes]),
         timeouts=np.tile(np.arange(200) == 199, len(episodes)),
@@ -98,7 +99,7 @@ def true_values(name: str, folder: Path, actors: list[Actor], discount: float) -
     with make_env(CUBE_ID if name == "cube" else "Pendulum-v1") as env:
         for actor in actors:
             for episode, state in enumerate(states):
-                observation, rewards, over = start_from(state, env), [], False
+                observation, rewards, over = Observation(start_from(state, env)), [], False
                 while not over:
                     for action in actor(observation, episode, len(rewards)):
                         observation, reward, terminated, truncated, _ = env.step(action)

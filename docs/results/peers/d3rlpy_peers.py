@@ -71,7 +71,9 @@ def train(agent: str, setting: str, seed: int, evaluations: int) -> Iterator[str
         start = time.process_time() - spent
         while (spent := time.process_time() - start) < goal:
             learner.update(data.sample_transition_batch(learner.batch_size))
-        played = Evaluator(env).run(lambda seen, *_: learner.predict(seen[None]), EPISODES, seed)
+        played = Evaluator(env).run(
+            lambda seen, *_: learner.predict(seen.vector[None]), EPISODES, seed
+        )
         score = 100 * summarize(played)["success"]
         where = f"{agent},cube-single-task2,{seed},success,{learner.grad_step}"
         yield f"{where},{score:.0f},{spent:.1f},{setting}"

@@ -31,7 +31,8 @@ def decisions(agent: floq_tf.Agent) -> list[np.ndarray]:
     rows = []
     for one in episodes:
         returns = discounted_sums(one.rewards, np.full(len(one.rewards), agent.discount))
-        rows.append([x[:SCORED_STEPS] for x in (one.observations[:-1], one.actions, returns)])
+        observations = np.stack([x.vector for x in one.observations[:-1]])
+        rows.append([x[:SCORED_STEPS] for x in (observations, one.actions, returns)])
     return [np.concatenate(column) for column in zip(*rows, strict=True)]
 
 

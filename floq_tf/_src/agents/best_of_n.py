@@ -14,13 +14,25 @@ from floq_tf._src.learning.parts import repeat_rows
 
 
 class BestOfN(Settings):
-    """How an agent picks its action. The default, one candidate, is the plain policy."""
+    """How an agent decides: it draws N actions from its policy, and takes the one of highest Q.
+
+    The default, one candidate, is the plain policy. See docs/decision-time.md.
+
+    Args:
+      num_candidates: N, up to 1024.
+      proposal: what draws the candidates. Besides 'one_step', `FlowPolicy` offers its 'flow'.
+      ranking: ranks them by the 'full' critic, or by the 'distilled' one that a policy climbs.
+      num_steps: the Euler steps of a flow critic in ranking, or None for those of training.
+      aggregation: combines the critic's members in ranking: 'mean', 'min' or 'pessimistic'.
+
+    >>> picky = floq_tf.Agent(best_of_n=floq_tf.BestOfN(num_candidates=32, num_steps=4))
+    """
 
     num_candidates: Annotated[Count, pydantic.Field(le=MAX_CANDIDATES), UNTIL_ONLINE, SCORING] = 1
-    proposal: Annotated[str, UNTIL_ONLINE, SCORING] = "one_step"  # One of the policy's.
+    proposal: Annotated[str, UNTIL_ONLINE, SCORING] = "one_step"
     ranking: Annotated[Literal["full", "distilled"], UNTIL_ONLINE, SCORING] = "full"
-    num_steps: Annotated[StepCount | None, UNTIL_ONLINE, SCORING] = None  # None: as in training.
-    aggregation: Annotated[update.Aggregation, UNTIL_ONLINE, SCORING] = "mean"  # Over members.
+    num_steps: Annotated[StepCount | None, UNTIL_ONLINE, SCORING] = None
+    aggregation: Annotated[update.Aggregation, UNTIL_ONLINE, SCORING] = "mean"
 
     def steps_used(self, critic: CriticModule | None) -> int | None:
         """The steps that ranking takes. None where no critic iterates."""

@@ -1,4 +1,4 @@
-"""Turns images into features once, so that critics and policies only ever take vectors."""
+"""The agent's image encoders, so that critics and policies only ever take vectors."""
 
 from typing import Any
 
@@ -8,11 +8,10 @@ import tensorflow as tf
 from floq_tf._src.agents.settings import AgentSettings
 from floq_tf._src.base import seeds
 from floq_tf._src.base.errors import InputError
-from floq_tf._src.base.images import Seen
 from floq_tf._src.base.noise import Noise
-from floq_tf._src.base.spec import Spec
+from floq_tf._src.base.observations import Observation
 from floq_tf._src.encoders.patch import PatchEncoder
-from floq_tf._src.learning.parts import Batch, repeat_rows
+from floq_tf._src.learning.parts import Batch
 
 SHIFTED_SHARE = 0.5  # Of the transitions, as in FQL.
 
@@ -20,81 +19,51 @@ SHIFTED_SHARE = 0.5  # Of the transitions, as in FQL.
 class Encoders:
     """An encoder for each camera and view: the critic's, its target's, and the policy's.
 
-    Without cameras there are none, and every view of an observation is the observation.
+    Without cameras there are none, and an observation's features are its vector.
     """
 
-    def __init__(self, agent: AgentSettings, spec: Spec):
+    def __init__(self, agent: AgentSettings, shapes: Observation):
         critic = {"critic": None, "target_critic": "critic"} if agent.critic else {}
         self._views = {"critic": critic, "policy": agent.policy.views}
-        encoder, self.size = agent.encoder or PatchEncoder(), spec.observation_size
-        self.shapes = [(h, w, c * agent.frame_stack) for _, (h, w, c) in spec.camera_layout or ()]
-        if not self.shapes and (agent.encoder or agent.frame_stack > 1 or agent.image_shift):
+        self.shapes, encoder = shapes, agent.encoder or PatchEncoder()
+        if not shapes.images and (agent.encoder or agent.frame_stack > 1 or agent.image_shift):
             raise InputError(
                 "Agent.encoder, frame_stack and image_shift are for images, and the data has none."
             )
         self._encoders = {
             view: [
                 encoder.build(shape, seeds.derive(agent.seed, f"{view} encoder", camera))
-                for camera, shape in enumerate(self.shapes)
+                for camera, shape in enumerate(shapes.images)
             ]
             for view in critic | agent.policy.views
         }
         for layers in self._encoders.values():  # A call builds their weights.
-            outputs = [
-                layer(tf.zeros([1, *x])) for layer, x in zip(layers, self.shapes, strict=True)
-            ]
+            pairs = zip(layers, shapes.images, strict=True)
+            outputs = [layer(tf.zeros([1, *shape])) for layer, shape in pairs]
         if odd := [tuple(x.shape[1:]) for x in outputs if x.shape.rank != 2]:
             raise InputError(f"{type(encoder).__name__} must give a vector, and gives {odd[0]}.")
-        self.size += sum(x.shape[1] for x in outputs)
+        self.size = shapes.vector[0] + sum(x.shape[1] for x in outputs)
 
-    def layers(self, role: str, trained: bool = False) -> dict[str, list[keras.Layer]]:
-        views = self._views[role].items()
-        return {view: self._encoders[view] for view, online in views if not (trained and online)}
+    def layers(self, role: str) -> dict[str, list[keras.Layer]]:
+        return {view: self._encoders[view] for view in self._views[role]}
 
-    def targets(self) -> list[tuple[keras.Layer, keras.Layer]]:
+    def targets(self, role: str) -> list[tuple[keras.Layer, keras.Layer]]:
         return [
             pair
-            for view, online in (self._views["critic"] | self._views["policy"]).items()
+            for view, online in self._views[role].items()
             if online
             for pair in zip(self._encoders[view], self._encoders[online], strict=True)
         ]
 
-    def features(self, view: str, seen: Any) -> tf.Tensor:
-        if not self.shapes:
-            return seen
-        pairs = zip(self._encoders[view], seen.images, strict=True)
+    def encode(self, view: str, observations: Observation) -> tf.Tensor:
+        pairs = zip(self._encoders[view], observations.images, strict=True)
         encoded = [layer(tf.cast(image, tf.float32) / 255) for layer, image in pairs]
-        return tf.concat([seen.vector, *encoded], axis=-1)
+        return tf.concat([observations.vector, *encoded], axis=-1)
 
-    def for_policy(self, seen: Any) -> Any:
+    def for_policy(self, observations: Observation) -> Any:
         """As `PolicyModule.view` takes it. A view that goes unused is never computed."""
-        views = {view: self.features(view, seen) for view in self._views["policy"]}
-        return views if self.shapes and len(views) > 1 else next(iter(views.values()))
-
-    def encode(self, batch: Batch) -> dict[str, Batch]:
-        """The batch as the policy and any critic see it."""
-        now, then = batch.observations, batch.next_observations
-        seen = {"policy": (self.for_policy(now), self.for_policy(then))}
-        if self._views["critic"]:
-            seen["critic"] = self.features("critic", now), self.features("target_critic", then)
-        return {
-            k: batch._replace(observations=a, next_observations=b) for k, (a, b) in seen.items()
-        }
-
-    def swapped(self, given: Any, own: Any) -> Any:
-        """One part's features for the other's: the same rows as often, and any condition after."""
-        if not self.shapes:
-            return given
-        given = tf.nest.flatten(given)[0]
-
-        def swap(features: tf.Tensor) -> tf.Tensor:
-            times, rest = divmod(given.shape[0], features.shape[0])
-            if rest:
-                raise InputError("With images, a part must pass on all of a batch's observations.")
-            rows, condition = repeat_rows(features, times), given[:, self.size :]
-            return tf.concat([rows, condition], axis=-1) if condition.shape[1] else rows
-
-        return tf.nest.map_structure(swap, own)
+        views = {view: self.encode(view, observations) for view in self._views["policy"]}
+        return views if observations.images and len(views) > 1 else next(iter(views.values()))
 
 
 def shifted(batch: Batch, most: int, noise: Noise) -> Batch:
@@ -112,7 +81,7 @@ def shifted(batch: Batch, most: int, noise: Noise) -> Batch:
         return images
 
     now, then = (
-        Seen(seen.vector, tuple(map(shift, seen.images)))
-        for seen in (batch.observations, batch.next_observations)
+        Observation(vector, tuple(map(shift, images)))
+        for vector, images in (batch.observations, batch.next_observations)
     )
     return batch._replace(observations=now, next_observations=then)

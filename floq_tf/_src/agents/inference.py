@@ -16,7 +16,7 @@ from floq_tf._src.agents.encoders import Encoders
 from floq_tf._src.agents.normalizer import Normalizer
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.graphs import traced
-from floq_tf._src.base.images import Seen
+from floq_tf._src.base.observations import Observation
 from floq_tf._src.base.settings import MAX_STEPS
 from floq_tf._src.base.spec import Spec
 from floq_tf._src.envs.episodes import Actor
@@ -35,11 +35,18 @@ class Inference:
     best_of_n: BestOfN
     reward_scale: float
 
-    def actions(self, observations: Any, noise: tf.Tensor, explore: bool = False) -> tf.Tensor:
+    def __post_init__(self) -> None:
+        self._decider = functools.cache(self._compile_decider)  # A later `fit` compiles nothing.
+
+    def actions(
+        self, observations: Observation, noise: tf.Tensor, explore: bool = False
+    ) -> tf.Tensor:
         """B observations and noise [B, N, h * A] -> actions [B, *action_shape]."""
         return self.normalizer.env_actions(self.choose(observations, noise, explore))
 
-    def choose(self, observations: Any, noise: tf.Tensor, explore: bool = False) -> tf.Tensor:
+    def choose(
+        self, observations: Observation, noise: tf.Tensor, explore: bool = False
+    ) -> tf.Tensor:
         """Those actions in the agent's units."""
         if self.best_of_n.num_candidates > 1:
             return self.best(observations, noise)
@@ -48,7 +55,7 @@ class Inference:
             return self.policy.explore(own, noise[:, 0])
         return self.policy.propose(proposal, own, noise)[:, 0]
 
-    def best(self, observations: Any, noise: tf.Tensor) -> tf.Tensor:
+    def best(self, observations: Observation, noise: tf.Tensor) -> tf.Tensor:
         """The best of as many candidates as `noise` holds."""
         critic, best_of_n = self._critic(), self.best_of_n
         own, seen = self.policy_observations(observations), self.critic_observations(observations)
@@ -62,37 +69,26 @@ class Inference:
         noise[0] = 0
         return noise.astype(np.float32)
 
-    def policy_observations(self, observations: Any) -> Any:
+    def policy_observations(self, observations: Observation) -> Any:
         return self.encoders.for_policy(self.normalizer.observations(observations))
 
-    def critic_observations(self, observations: Any) -> tf.Tensor:
-        seen = self.encoders.features("critic", self.normalizer.observations(observations))
+    def critic_observations(self, observations: Observation) -> tf.Tensor:
+        seen = self.encoders.encode("critic", self.normalizer.observations(observations))
         return self.policy.conditioned(seen)
 
-    def values(self, observations: Any, actions: tf.Tensor, num_steps: Steps) -> tf.Tensor:
+    def values(self, observations: Observation, actions: tf.Tensor, num_steps: Steps) -> tf.Tensor:
         """[E, B, samples], with the reward scale undone."""
         pair = self.critic_observations(observations), self.normalizer.actions(actions)
         return self._critic().values(*pair, num_steps) / self.reward_scale
 
     def actor(self, explore: bool = False, deterministic: bool = False) -> Actor:
         """The policy as environments take it: compiled for one observation at a time."""
+        decide, fixed = self._decider(explore), self.fixed_noise() if deterministic else None
 
-        @tf.function(jit_compile=True, autograph=False)
-        def decide(observation: Any, noise: tf.Tensor) -> tf.Tensor:
-            batch = tf.nest.map_structure(lambda x: x[None], observation)
-            return tf.reshape(
-                self.actions(batch, noise[None], explore), [-1, self.spec.action_size]
-            )
+        def call(observation: Observation, noise: np.ndarray) -> np.ndarray:
+            noise = noise if fixed is None else fixed
+            return decide(observation.map(tf.constant), tf.constant(noise)).numpy()
 
-        specs = self._observation_specs(), tf.TensorSpec(self.noise_shape)
-        concrete = decide.get_concrete_function(*specs)
-
-        def call(observation: Any, noise: np.ndarray) -> np.ndarray:
-            return concrete(*tf.nest.map_structure(tf.constant, (observation, noise))).numpy()
-
-        if deterministic:
-            fixed = self.fixed_noise()
-            return Actor(lambda observation, _: call(observation, fixed), self.noise_shape)
         return Actor(call, self.noise_shape)
 
     def act(self, observations: Any, seed: int | None, deterministic: bool = False) -> np.ndarray:
@@ -101,7 +97,7 @@ class Inference:
         observations, single = inputs.read_observations(
             observations, self.spec, self.encoders.shapes
         )
-        shape = (len(tf.nest.flatten(observations)[0]), *self.noise_shape)
+        shape = (len(observations.vector), *self.noise_shape)
         noise = np.random.default_rng(seed).standard_normal(shape, np.float32)
         if deterministic:
             noise[:] = self.fixed_noise()
@@ -120,7 +116,7 @@ class Inference:
         actions, _ = inputs.read_batch(
             "actions", actions, self.normalizer.action_shape, self.spec.action_layout
         )
-        if len(actions) != (count := len(tf.nest.flatten(observations)[0])):
+        if len(actions) != (count := len(observations.vector)):
             raise InputError(f"Got {count} observations but {len(actions)} actions.")
         steps = np.full(len(actions), num_steps, np.int32)
         q = self._batch_values(observations, actions, steps).numpy().mean(axis=(0, 2))
@@ -141,10 +137,17 @@ class Inference:
         signature = [self._observation_specs(None), actions, tf.TensorSpec([None], tf.int32)]
         return traced(self.values, signature)
 
-    def _observation_specs(self, *batch: None) -> Any:
-        vector = tf.TensorSpec([*batch, self.spec.observation_size])
-        images = tuple(tf.TensorSpec([*batch, *shape], tf.uint8) for shape in self.encoders.shapes)
-        return Seen(vector, images) if images else vector
+    def _compile_decider(self, explore: bool) -> Callable[..., tf.Tensor]:
+        def decide(observation: Observation, noise: tf.Tensor) -> tf.Tensor:
+            actions = self.actions(observation.map(lambda x: x[None]), noise[None], explore)
+            return tf.reshape(actions, [-1, self.spec.action_size])
+
+        specs = self._observation_specs(), tf.TensorSpec(self.noise_shape)
+        return traced(decide, xla=True).get_concrete_function(*specs)
+
+    def _observation_specs(self, *batch: None) -> Observation:
+        vector, images = self.encoders.shapes.map(lambda shape: [*batch, *shape])
+        return Observation(tf.TensorSpec(vector), tuple(tf.TensorSpec(x, tf.uint8) for x in images))
 
     def _critic(self) -> CriticModule:
         if self.critic is None:

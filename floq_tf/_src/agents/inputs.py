@@ -9,18 +9,19 @@ import numpy as np
 
 from floq_tf._src.base import images, layouts
 from floq_tf._src.base.errors import InputError
-from floq_tf._src.base.images import Seen
+from floq_tf._src.base.observations import Observation
 from floq_tf._src.base.spec import Layout, Spec
 
 log = logging.getLogger(__name__)
 
 
-def read_observations(values: Any, spec: Spec, shapes: list[tuple]) -> tuple[Any, bool]:
-    """As a batch, and whether it was a single one. `shapes` are those of the cameras' stacks."""
-    if isinstance(values, Seen):
+def read_observations(values: Any, spec: Spec, shapes: Observation) -> tuple[Observation, bool]:
+    """As a batch of these shapes, and whether it was a single one."""
+    if isinstance(values, Observation):
         return values, False
     if not spec.camera_layout:
-        return read_batch("observations", values, (spec.observation_size,), spec.observation_layout)
+        vector, single = read_batch("observations", values, shapes.vector, spec.observation_layout)
+        return Observation(vector), single
     keys = [key for key, _ in spec.camera_layout]
     if isinstance(values, Mapping):
         found = layouts.leaves(values)
@@ -30,15 +31,15 @@ def read_observations(values: Any, spec: Spec, shapes: list[tuple]) -> tuple[Any
         wanted = [*keys, *dict(spec.observation_layout or ())]
         takes = f"a dict with the keys {wanted}" if keys[0] else "a plain array"
         raise InputError(f"observations has the keys {list(found)[:30]}, but must be {takes}.")
-    cameras = zip(spec.camera_layout, shapes, strict=True)
+    cameras = zip(spec.camera_layout, shapes.images, strict=True)
     parts = [_read_images(key, found[key], frame, stack) for (key, frame), stack in cameras]
     vector = np.zeros((len(parts[0][0]), 0), np.float32)
-    if size := spec.observation_size:
-        vector = read_batch("observations", found, (size,), spec.observation_layout)[0]
+    if spec.observation_size:
+        vector = read_batch("observations", found, shapes.vector, spec.observation_layout)[0]
     stacks = tuple(batch for batch, _ in parts)
     if len(counts := {len(x) for x in (vector, *stacks)}) > 1:
         raise InputError(f"The keys of observations hold batches of {sorted(counts)}.")
-    return Seen(vector, stacks), parts[0][1]
+    return Observation(vector, stacks), parts[0][1]
 
 
 def read_batch(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import tensorflow as tf
 
+from floq_tf._src.agents import features, metrics, train_step
 from floq_tf._src.agents.model import Model
 from floq_tf._src.base import hardware, seeds
 from floq_tf._src.base.graphs import traced
@@ -28,17 +29,13 @@ class NonFiniteLoss(Exception):
 class Learner:
     """Update n depends only on the seed, n and the data: not on how calls group the updates."""
 
-    def __init__(
-        self, model: Model, mixed_replay: MixedReplay, validation: MixedReplay | None = None
-    ):
-        self._model, self._mixed_replay, self._validation = model, mixed_replay, validation
-        self._on_gpu = bool(hardware.gpus())
+    def __init__(self, model: Model, replay: MixedReplay, validation: MixedReplay | None = None):
+        self._model, self.replay, self._validation = model, replay, validation
+        self._on_gpu, self._has_images = bool(hardware.gpus()), bool(model.encoders.shapes.images)
         # On a CPU a call costs as much as a small update, but a loop's convolutions are slow. On a
         # GPU calls queue up, while a loop would report to the host each turn.
-        self._loops = not (self._on_gpu or model.encoders.shapes)
-        wanted = model.settings.precision
-        self.bfloat16 = hardware.has_fast_bfloat16() if wanted == "auto" else wanted == "bfloat16"
-        self.tf32 = model.settings.tf32 and hardware.uses_tf32()
+        self._loops = not (self._on_gpu or self._has_images)
+        self.bfloat16, self.tf32 = model.settings.rounding()
         self._measuring_seed = seeds.derive(model.settings.seed, "metrics")
         self._loss_names: list[str] = []
         # The first update with a non-finite loss, and which. Kept on the device, to avoid a wait.
@@ -49,24 +46,22 @@ class Learner:
         self._draw = traced(self._draw_for_measuring, xla=True)
         self._observation_ids = traced(self._ids_of, xla=True)
         self._prefetcher: Prefetcher | None = None
-        if not mixed_replay.on_device:
-            observation_ids = functools.partial(
-                self._observation_ids, mixed_replay, seed=model.settings.seed
-            )
-            self._prefetcher = Prefetcher(
-                mixed_replay, observation_ids, ahead=mixed_replay.capacity == 1
-            )
+        if not replay.on_device:
+            ids = functools.partial(self._observation_ids, replay, seed=model.settings.seed)
+            self._prefetcher = Prefetcher(replay, ids, ahead=replay.capacity == 1)
 
     @property
     def is_compiled(self) -> bool:
         return bool(self._loss_names)
 
     def train(self, updates: int) -> None:
+        if self._has_images and not self.is_compiled:
+            self.metrics()  # For its checks, which XLA would skip.
         while updates:
             count, block = updates, []
             if self._prefetcher:
                 count = min(updates, self._prefetcher.updates)
-                block = self._prefetcher.block(int(self._model.optimizer.updates), count)
+                block = self._prefetcher.block(int(self._model.updates), count)
             with hardware.tf32(self.tf32):
                 if self._loops:
                     fault = self.step(tf.constant(count), block)
@@ -76,23 +71,24 @@ class Learner:
             updates -= count
             update, which = fault.numpy()
             if update:
-                updates_ago = int(self._model.optimizer.updates.numpy() + updates - update)
+                updates_ago = int(self._model.updates.numpy() + updates - update)
                 raise NonFiniteLoss(self._loss_names[which], updates_ago)
 
     def metrics(self) -> dict[str, float]:
         """Measured apart from the updates, which therefore compute nothing for the log."""
-        sources = {"": self._mixed_replay, "validation/": self._validation}
-        updates = self._model.optimizer.updates.read_value()
-        return {
-            prefix + name: float(value)
-            for prefix, source in sources.items()
-            if source
-            for name, value in self._measure(self._measured(source, updates), updates).items()
-        }
+        sources = {"": self.replay, "validation/": self._validation}
+        updates = self._model.updates.read_value()
+        with features.explaining_checks():
+            return {
+                prefix + name: float(value)
+                for prefix, source in sources.items()
+                if source
+                for name, value in self._measure(self._measured(source, updates), updates).items()
+            }
 
     def fixed_batch(self) -> Batch:
         """The same transitions at every call: of the validation data, if there is some."""
-        source = self._validation or self._mixed_replay.dataset_only
+        source = self._validation or self.replay.dataset_only
         return self._measured(source, tf.constant(0, tf.int64))
 
     def _updates(self, count: tf.Tensor, block: Sequence[tf.Tensor]) -> tf.Tensor:
@@ -104,24 +100,24 @@ class Learner:
         return self._fault.read_value()
 
     def _update(self, fetched: Sequence[tf.Tensor]) -> tf.Tensor:
-        updates = self._model.optimizer.updates.read_value()
+        updates = self._model.updates.read_value()
         noise = Noise(self._model.settings.seed, updates)
         with kernels.tuned(bfloat16=self.bfloat16, xla_cpu=not self._on_gpu):
-            metrics = self._model.update(self._batch(self._mixed_replay, noise, fetched), noise)
-        self._loss_names = [name for name in metrics if name.endswith("loss")]
-        bad = ~tf.math.is_finite(tf.stack([metrics[name] for name in self._loss_names]))
+            logged = train_step.update(self._model, self._batch(self.replay, noise, fetched), noise)
+        self._loss_names = [name for name in logged if name.endswith("loss")]
+        bad = ~tf.math.is_finite(tf.stack([logged[name] for name in self._loss_names]))
         fault = tf.stack([updates + 1, tf.argmax(tf.cast(bad, tf.int32))])
         is_first = tf.reduce_any(bad) & (self._fault[0] == 0)
         return self._fault.assign(tf.where(is_first, fault, self._fault))
 
     def _measure_batch(self, batch: Batch, updates: tf.Tensor) -> Metrics:
-        return self._model.measure(batch, Noise(self._measuring_seed, updates))
+        return metrics.measure(self._model, batch, Noise(self._measuring_seed, updates))
 
     def _measured(self, source: MixedReplay, updates: tf.Tensor) -> Batch:
         if source.on_device:
             return self._draw(source, updates, [])
-        observation_ids = self._observation_ids(source, updates, self._measuring_seed).numpy()
-        return self._draw(source, updates, source.fetch(observation_ids))
+        ids = self._observation_ids(source, updates, self._measuring_seed).numpy()
+        return self._draw(source, updates, source.fetch(ids))
 
     def _draw_for_measuring(self, source: MixedReplay, updates: tf.Tensor, fetched: list) -> Batch:
         return self._batch(source, Noise(self._measuring_seed, updates), fetched)

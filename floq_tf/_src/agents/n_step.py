@@ -1,12 +1,12 @@
-"""From windows of stored transitions to the batch that the losses read."""
+"""From windows of stored steps to n-step transitions, whose actions may be chunks."""
 
 import math
-from typing import Any
 
 import tensorflow as tf
 
 from floq_tf._src.agents.normalizer import Normalizer
 from floq_tf._src.base.noise import Noise
+from floq_tf._src.base.observations import Observation
 from floq_tf._src.base.spec import Transition
 from floq_tf._src.learning.parts import Batch
 
@@ -14,16 +14,16 @@ from floq_tf._src.learning.parts import Batch
 def make_batch(
     window: Transition,
     valid: tf.Tensor,
-    seen: tuple[Any, Any],
+    observations: tuple[Observation, Observation],
     normalizer: Normalizer,
     discount: float,
     noise: Noise,
 ) -> Batch:
     """One transition per window. Its action is the first h steps, and its next the last h.
 
-    window: [B, n + h, ...], for a target over n steps. valid: [B, n + h], false once the
+    window: [B, n + h, ...], for an n-step return. valid: [B, n + h], false once the
     episode or the stored data has ended. From there on a window repeats its last transition.
-    seen: the observations before the first step, and after the nth.
+    observations: those before the first step, and after the nth.
     """
     length = normalizer.chunk_length
     horizon = valid.shape[1] - length
@@ -37,12 +37,12 @@ def make_batch(
     if length > 1:  # After the end any action does the same, which random ones teach the critic.
         actions = tf.where(taken > 0, actions, 2 * noise.uniform("padding", actions.shape) - 1)
     return Batch(
-        observations=normalizer.observations(seen[0]),
+        observations=normalizer.observations(observations[0]),
         actions=actions,
         taken=taken,
         rewards=rewards,
         discounts=discounts,
-        next_observations=normalizer.observations(seen[1]),
+        next_observations=normalizer.observations(observations[1]),
         next_actions=normalizer.actions(window.actions[:, horizon:]),
         has_next_action=present[:, -1],
         floors=tf.fill(tf.shape(rewards), -math.inf),

@@ -1,11 +1,9 @@
-"""Between the environment's units, which users and replay see, and the networks'."""
-
-from typing import Any
+"""Converts between the environment's units, which users and replay see, and the networks'."""
 
 import numpy as np
 import tensorflow as tf
 
-from floq_tf._src.base.images import Seen
+from floq_tf._src.base.observations import Observation
 from floq_tf._src.base.spec import Spec
 from floq_tf._src.networks import kernels
 
@@ -29,12 +27,13 @@ class Normalizer:
         self.chunk_length, self.flat_size = chunk_length, chunk_length * spec.action_size
         self.action_shape = (chunk_length,) * (chunk_length > 1) + (spec.action_size,)
 
-    def observations(self, observations: Any) -> Any:
-        if isinstance(observations, Seen):
-            return observations._replace(vector=self.observations(observations.vector))
+    def observations(self, observations: Observation) -> Observation:
+        return observations._replace(vector=self.vectors(observations.vector))
+
+    def vectors(self, vectors: tf.Tensor) -> tf.Tensor:
         if not self._normalize:
-            return observations
-        z = (observations - self._mean) / self._scale
+            return vectors
+        z = (vectors - self._mean) / self._scale
         if not self._softened:
             return z
         # Far from the data it grows as a logarithm: still telling values apart, but never huge.

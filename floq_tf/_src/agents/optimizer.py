@@ -21,23 +21,31 @@ WHITENED_SIZE = 0.63  # The root mean square of a whitened step's singular value
 
 
 class Optimizer:
-    """`state` has the names that checkpoints store."""
+    """Of one part. `state` has the names that checkpoints store.
+
+    `updates` counts the agent's updates, over which the rates decay. The part takes a step on every
+    `update_interval`-th of them, and calls `wait` on the others.
+    """
 
     def __init__(
         self,
         weights: Mapping[str, keras.Variable],
+        updates: tf.Variable,
         learning_rate: float,
-        decay_steps: int | None = None,
         muon_rate: float | None = None,
+        *,
+        decay_steps: int | None = None,
         hidden_kernels: Collection[str] = (),
         muon_interval: int = 1,
         weight_decay: float = WEIGHT_DECAY,
+        update_interval: int = 1,
+        adam_coasts: bool = False,
     ):
-        self._weights, self._decay_steps = weights, decay_steps
+        self.weights, self._updates, self._decay_steps = weights, updates, decay_steps
         self._learning_rate, self._muon_rate = learning_rate, muon_rate or 0.0
         self.muon_interval, self._weight_decay = muon_interval, weight_decay
-        self.updates = tf.Variable(0, dtype=tf.int64, trainable=False)
-        self.state = {"adam/updates": self.updates}
+        self._update_interval, self._adam_coasts = update_interval, adam_coasts
+        self.state: dict[str, tf.Variable] = {}
         for name, weight in weights.items():
             by_muon = muon_rate and name in hidden_kernels
             for slot in ["muon"] if by_muon else ["adam/first", "adam/second"]:
@@ -47,31 +55,48 @@ class Optimizer:
                 self.state[f"muon_whitener/{name}"] = tf.Variable(tf.zeros(shape), trainable=False)
 
     def apply(self, gradients: Mapping[str, tf.Tensor]) -> None:
-        done = tf.cast(self.updates, tf.float32)
-        decay = cosine_decay(done / self._decay_steps) if self._decay_steps else 1.0
-        # Adam's two bias corrections, folded into its rate and its epsilon.
-        correction = tf.sqrt(1 - BETA_2 ** (done + 1))
-        adam_rate = decay * self._learning_rate * correction / (1 - BETA_1 ** (done + 1))
-        directions = {}
-        for name, weight in self._weights.items():
-            gradient = gradients[name]
-            if self.uses_muon(name):
-                momentum = self._average(f"muon/{name}", gradient, MOMENTUM)
-                directions[name] = gradient + MOMENTUM * (momentum - gradient)  # Nesterov's.
-            else:
-                first = self._average(f"adam/first/{name}", gradient, BETA_1)
-                second = self._average(f"adam/second/{name}", gradient * gradient, BETA_2)
-                step = first / (tf.sqrt(second) + EPSILON * correction)
-                weight.value.assign_sub(adam_rate * step, read_value=False)
-        orthogonal = _orthogonalize_together if self.muon_interval == 1 else self._whiten
-        for name, step in orthogonal(directions):
-            kernel = self._weights[name].value
-            step += self._weight_decay * kernel
-            kernel.assign_sub(decay * self._muon_rate * step, read_value=False)
-        self.updates.assign_add(1)
+        self._adam({name: x for name, x in gradients.items() if not self.uses_muon(name)})
+        self._muon({name: x for name, x in gradients.items() if self.uses_muon(name)})
+
+    def wait(self) -> None:
+        """With `adam_coasts`, Adam takes a zero gradient, and its momentum moves the weights."""
+        if self._adam_coasts:
+            self._adam(
+                {k: tf.zeros(w.shape) for k, w in self.weights.items() if not self.uses_muon(k)}
+            )
 
     def uses_muon(self, name: str) -> bool:
         return f"muon/{name}" in self.state
+
+    def _adam(self, gradients: Mapping[str, tf.Tensor]) -> None:
+        count = tf.cast(self._updates if self._adam_coasts else self._steps(), tf.float32) + 1
+        # The two bias corrections, folded into the rate and epsilon.
+        correction = tf.sqrt(1 - BETA_2**count)
+        rate = self._decay() * self._learning_rate * correction / (1 - BETA_1**count)
+        for name, gradient in gradients.items():
+            first = self._average(f"adam/first/{name}", gradient, BETA_1)
+            second = self._average(f"adam/second/{name}", gradient * gradient, BETA_2)
+            step = first / (tf.sqrt(second) + EPSILON * correction)
+            self.weights[name].value.assign_sub(rate * step, read_value=False)
+
+    def _muon(self, gradients: Mapping[str, tf.Tensor]) -> None:
+        directions, rate = {}, self._decay() * self._muon_rate
+        for name, gradient in gradients.items():
+            momentum = self._average(f"muon/{name}", gradient, MOMENTUM)
+            directions[name] = gradient + MOMENTUM * (momentum - gradient)  # Nesterov's.
+        orthogonal = _orthogonalize_together if self.muon_interval == 1 else self._whiten
+        for name, step in orthogonal(directions):
+            kernel = self.weights[name].value
+            kernel.assign_sub(rate * (step + self._weight_decay * kernel), read_value=False)
+
+    def _steps(self) -> tf.Tensor:
+        """Those that this part has taken."""
+        return self._updates // self._update_interval
+
+    def _decay(self) -> tf.Tensor | float:
+        if not self._decay_steps:
+            return 1.0
+        return cosine_decay(tf.cast(self._updates, tf.float32) / self._decay_steps)
 
     def _whiten(self, matrices: dict[str, tf.Tensor]) -> Iterator[tuple[str, tf.Tensor]]:
         """Orthogonalises by matrices that are kept for `muon_interval` updates.
@@ -81,7 +106,7 @@ class Optimizer:
         wide = {k: kernels.transpose(x) if _is_tall(x) else x for k, x in matrices.items()}
         kept = {name: self.state[f"muon_whitener/{name}"] for name in wide}
         whiteners = wide and tf.cond(
-            self.updates % self.muon_interval == 0,
+            self._steps() % self.muon_interval == 0,
             lambda: {name: whitener(x) for name, x in wide.items()},
             lambda: {name: variable.read_value() for name, variable in kept.items()},
         )

@@ -11,9 +11,13 @@ class Pretraining(Settings):
     Args:
       steps: the policy's updates. Its learning rates decay over them.
       batch_size: the transitions of each update.
-      learning_rate: Adam's.
-      muon_rate: Muon's, for the hidden kernels. With None, Adam trains them too.
-      muon_interval: Muon orthogonalises anew on every so many updates.
+      learning_rate: Adam's rate.
+      muon_rate: if set, Muon trains the hidden layers' kernels at this rate, and Adam the rest.
+      muon_interval: the number of updates for which Muon keeps an orthogonalising matrix.
+
+    >>> two_stages = floq_tf.Agent(
+    ...     policy=floq_tf.ClonedFlowPolicy(), pretraining=floq_tf.Pretraining(steps=30_000)
+    ... )
     """
 
     steps: Count = 1_000_000

@@ -6,7 +6,9 @@ from typing import Annotated, Literal
 import pydantic
 
 from floq_tf._src.agents.best_of_n import BestOfN
+from floq_tf._src.agents.optimizer import WEIGHT_DECAY
 from floq_tf._src.agents.pretraining import Pretraining
+from floq_tf._src.base import hardware
 from floq_tf._src.base.changes import Rule
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.settings import (
@@ -31,37 +33,89 @@ _UPWARDS = Rule("to a larger number", lambda old, new, done: None not in (old, n
 
 
 class AgentSettings(Settings, abstract=True):
+    """The settings of `Agent`.
+
+    Args:
+      critic: learns Q. Only `GaussianPolicy` and `ClonedFlowPolicy` can do with None.
+      policy: learns to act.
+      best_of_n: how many of the policy's actions the critic ranks for a decision.
+      pretraining: if set, the policy is cloned first, and then only the critic learns. See
+        docs/long-horizon.md#the-policy-learns-first.
+      backup: what a TD target bootstraps from. It is Q of the next action of the 'policy', Q of
+        the policy's 'best_of_n', or a learned V if 'in_sample'. See
+        docs/long-horizon.md#the-backups.
+      expectile: the expectile of Q that V learns under the in-sample backup. At 0.5 V is the mean,
+        and near 1 it is the value of the best action in the data.
+      encoder: turns images into features. With None, images get a `PatchEncoder`. See
+        docs/images.md.
+      frame_stack: the number of each camera's newest frames that an observation holds.
+      image_shift: in training, images move at random by up to this many pixels.
+      seed: decides the first weights, the batches, the noise and the episodes.
+      discount: the discount gamma for one step of the environment, which must be below 1.
+      batch_size: the transitions of each update.
+      learning_rate: Adam's rate.
+      policy_learning_rate: Adam's rate for the policy, if it differs from the critic's.
+      decay_steps: if set, all rates fall along a cosine to a twentieth over this many updates.
+      muon_rate: if set, Muon trains the hidden layers' kernels at this rate, and Adam the rest.
+        See docs/recipe.md.
+      policy_muon_rate: Muon's rate for the policy, if it differs from the critic's. With 0, Adam
+        trains all of the policy.
+      muon_weight_decay: each update shrinks the kernels that Muon trains by this times its rate.
+      muon_interval: the number of updates for which Muon keeps the matrix that orthogonalises a
+        kernel's momentum.
+      max_gradient_norm: if set, the critic's and the policy's gradient are each clipped to it.
+      target_rate: the rate tau at which target networks follow the online ones.
+      chunk_length: the number of actions that one decision gives. See docs/decision-time.md.
+      td_steps: the n of the n-step return in a TD target. A target covers a whole chunk at least.
+      focus: the share of each batch that is drawn by prioritised sampling, from transitions that
+        lead to higher rewards. It overrates luck: see docs/recipe.md#when-luck-looks-like-skill.
+      return_floor: no TD target is below the return that followed in the data. This too overrates
+        luck.
+      normalize_observations: standardises observations by the training data's mean and deviation.
+      reward_scale: the agent learns from `reward_scale * r + reward_shift`.
+      reward_shift: the constant that is added to each reward after scaling.
+      reward_min: the lowest reward, in the environment's units, or None for the data's. The range
+        of rewards, widened to hold 0 and divided by 1 - gamma, is the range of Q.
+      reward_max: the highest reward, or None for the data's.
+      precision: the type of the products between hidden layers and in Muon, in training. 'auto' is
+        'bfloat16' on a CPU with AVX-512 BF16 or a GPU from Ampere on, and 'float32' elsewhere.
+      tf32: lets a GPU from Ampere on round the factors of float32 products to 10 bits in training,
+        as TensorFlow and JAX do by default. False is true float32, and slower there. Acting and
+        exports follow TensorFlow's own switch, whose "off" holds for training too.
+    """
+
     critic: Critic | None = dataclasses.field(default_factory=FlowCritic)
     policy: Policy = dataclasses.field(default_factory=FlowPolicy)
     best_of_n: BestOfN = dataclasses.field(default_factory=BestOfN)
-    pretraining: Pretraining | None = None  # None: the policy and the critic learn together.
-    # What a TD target bootstraps from: Q of the policy's action, Q of its best of N, or V.
+    pretraining: Pretraining | None = None
     backup: Literal["policy", "best_of_n", "in_sample"] = "policy"
-    expectile: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.9  # Of Q, which V learns.
-    encoder: Encoder | None = None  # Of images. None: a PatchEncoder, if there are any.
-    frame_stack: Count = 1  # An observation holds so many of each camera's newest frames.
-    image_shift: CountOrZero = 0  # In training, images move at random by up to so many pixels.
+    expectile: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.9
+    encoder: Encoder | None = None
+    frame_stack: Count = 1
+    image_shift: CountOrZero = 0
     seed: CountOrZero = 0
     discount: Fraction = 0.99
     batch_size: Count = 256
     learning_rate: Positive = 3e-4
+    policy_learning_rate: Positive | None = None
     decay_steps: Annotated[Count | None, _UPWARDS] = None
-    muon_rate: Positive | None = None  # Of the hidden kernels. None: Adam trains them too.
-    muon_weight_decay: NonNegative = 0.02  # An update takes muon_rate times this off a kernel.
-    muon_interval: Count = 1  # Updates that share one orthogonalising matrix.
-    max_gradient_norm: Positive | None = None  # Of the critic's, and of the policy's.
-    target_rate: Rate = 0.005  # tau
-    chunk_length: Count = 1  # h
-    td_steps: StepCount = 1  # Of the data's rewards in a TD target. A whole chunk at least.
-    focus: Share = 0.0  # Of each batch, drawn from rows that lead to higher rewards.
-    return_floor: bool = False  # No TD target is below the return that the data went on to get.
+    muon_rate: Positive | None = None
+    policy_muon_rate: NonNegative | None = None
+    muon_weight_decay: NonNegative = WEIGHT_DECAY
+    muon_interval: Count = 1
+    max_gradient_norm: Positive | None = None
+    target_rate: Rate = 0.005
+    chunk_length: Count = 1
+    td_steps: StepCount = 1
+    focus: Share = 0.0
+    return_floor: bool = False
     normalize_observations: bool = False
-    reward_scale: Positive = 1.0  # The agent learns from reward_scale * r + reward_shift.
+    reward_scale: Positive = 1.0
     reward_shift: Finite = 0.0
-    reward_min: Finite | None = None  # In the environment's units. None: from the data.
+    reward_min: Finite | None = None
     reward_max: Finite | None = None
-    precision: Literal["float32", "bfloat16", "auto"] = "float32"  # Of hidden products in training.
-    tf32: bool = True  # Lets a GPU round the factors of float32 products, in training.
+    precision: Literal["float32", "bfloat16", "auto"] = "float32"
+    tf32: bool = True
 
     def __post_init__(self) -> None:
         policy, proposal = type(self.policy).__name__, self.best_of_n.proposal
@@ -81,6 +135,23 @@ class AgentSettings(Settings, abstract=True):
                 "Agent.pretraining trains a ClonedFlowPolicy and then a critic, but this agent has "
                 + (f"a {policy}." if self.critic else "no critic.")
             )
+        if self.pretraining and (self.policy_learning_rate, self.policy_muon_rate) != (None, None):
+            raise InputError(
+                "With Agent.pretraining, the policy's rates are Pretraining.learning_rate and "
+                "Pretraining.muon_rate. Leave policy_learning_rate and policy_muon_rate at None."
+            )
         if proposal not in self.policy.proposals:
             offered = " or ".join(map(repr, self.policy.proposals))
             raise InputError(f"BestOfN.proposal = {proposal!r}, but {policy} offers {offered}.")
+
+    def rates(self, role: str) -> tuple[float, float | None]:
+        """Adam's and Muon's, for the 'critic' or the 'policy'."""
+        if role == "critic":
+            return self.learning_rate, self.muon_rate
+        muon_rate = self.muon_rate if self.policy_muon_rate is None else self.policy_muon_rate
+        return self.policy_learning_rate or self.learning_rate, muon_rate
+
+    def rounding(self) -> tuple[bool, bool]:
+        """Whether training on this machine uses bfloat16, and whether it uses TF32."""
+        is_fast = self.precision == "auto" and hardware.has_fast_bfloat16()
+        return is_fast or self.precision == "bfloat16", self.tf32 and hardware.uses_tf32()

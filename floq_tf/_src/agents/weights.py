@@ -1,14 +1,14 @@
 """Finds a module's weights, under the names that checkpoints store."""
 
 import inspect
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import keras
 import tensorflow as tf
 
 from floq_tf._src.base.errors import InputError
-from floq_tf._src.learning.parts import Module
 from floq_tf._src.networks.mlp import MLP
 
 Named = dict[str, keras.Variable]
@@ -28,11 +28,20 @@ def of_modules(modules: dict[str, Any]) -> Named:
     return found
 
 
-def trained(weights: Named, module: Module) -> Named:
-    """Those of `weights` that the loss of `module` moves."""
-    own = {id(w) for w in of_modules({"": module}).values() if w.trainable}
-    own -= {id(w) for target, _ in module.targets() for w in target.weights}
-    return {name: weight for name, weight in weights.items() if id(weight) in own}
+def trained(weights: Named, targets: Sequence[tuple[keras.Layer, keras.Layer]]) -> Named:
+    """Those of `weights` that a loss moves."""
+    following = {id(weight) for target, _ in targets for weight in target.weights}
+    return {name: w for name, w in weights.items() if w.trainable and id(w) not in following}
+
+
+def by_network(weights: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Grouped by an MLP's name, or else by a view's encoders or the attribute of a module."""
+    networks: dict[str, dict[str, Any]] = {}
+    for name, weight in weights.items():
+        first, second, *_ = name.split("/")
+        is_mlp = re.fullmatch(r"(dense|norm)_\d+", second)
+        networks.setdefault(first if is_mlp else f"{first}/{second}", {})[name] = weight
+    return networks
 
 
 def hidden_kernels(modules: Any) -> list[str]:

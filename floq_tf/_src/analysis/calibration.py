@@ -1,12 +1,10 @@
 """Q against the returns that evaluation episodes went on to get, in the agent's units."""
 
-from typing import Any
-
 import numpy as np
 import tensorflow as tf
 
 from floq_tf._src.agents.model import Model
-from floq_tf._src.base import images
+from floq_tf._src.base.observations import Observation, batched
 from floq_tf._src.base.plotting import new_figure, to_png
 from floq_tf._src.base.summaries import Report
 from floq_tf._src.data.returns import discounted_sums
@@ -64,9 +62,8 @@ def _q_and_returns(model: Model, episode: Episode, times: np.ndarray) -> np.ndar
     return np.stack([q[:-1], returns[times]])
 
 
-def _observations(episode: Episode, times: np.ndarray) -> Any:
-    seen = [images.stacked(episode.observations[time]) for time in times]
-    return tf.nest.map_structure(lambda *x: np.stack(x), *seen)
+def _observations(episode: Episode, times: np.ndarray) -> Observation:
+    return batched([episode.seen_at(time) for time in times])
 
 
 def _plot_along(model: Model, episodes: list[Episode]) -> bytes:

@@ -3,7 +3,7 @@
 import numpy as np
 import tabulate
 
-from floq_tf._src.base import plotting
+from floq_tf._src.base import images, plotting
 from floq_tf._src.base.errors import one_line
 from floq_tf._src.base.spec import Layout, Spec
 from floq_tf._src.tasks.dataset import Dataset

@@ -31,8 +31,9 @@ def latency_ms(actor: Actor, episode: Episode, decisions: int = 50) -> float:
     """The median time of one decision, with no simulator running beside it."""
     seconds = []
     for step in range(decisions):
+        observation = episode.seen_at(step % len(episode.observations))
         started = time.perf_counter()
-        actor(episode.observations[step % len(episode.observations)], episode.seed, step)
+        actor(observation, episode.seed, step)
         seconds.append(time.perf_counter() - started)
     return 1e3 * float(np.median(seconds))
 

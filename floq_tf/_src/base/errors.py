@@ -2,7 +2,17 @@
 
 
 class InputError(ValueError):
-    """A setting, file or argument is wrong. The message names the cause and the fix."""
+    """A setting, file or argument is wrong. A command then exits with status 2.
+
+    Args:
+      message: names the cause and the fix.
+
+    >>> try:
+    ...     floq_tf.Agent(discount=1)
+    ... except floq_tf.InputError as error:
+    ...     print(error)
+    Agent.discount = 1: it should be less than 1.
+    """
 
     def __init__(self, message: str):
         super().__init__(message)
@@ -10,7 +20,13 @@ class InputError(ValueError):
 
 
 class RunError(RuntimeError):
-    """Valid work could not go on: training diverged, or the disk is full."""
+    """Valid work could not go on: training diverged, or the disk is full.
+
+    A command then exits with status 1. A run folder keeps its earlier checkpoints.
+
+    >>> issubclass(floq_tf.RunError, RuntimeError)
+    True
+    """
 
 
 def one_line(text: str) -> str:

@@ -4,16 +4,21 @@ import ast
 import contextlib
 import difflib
 import importlib
+import logging
 import re
 import tokenize
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import gin
 
-from floq_tf._src.base import files
+from floq_tf._src.base import files, typos
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.settings import CLASSES, Settings, binding_names, register
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
 
 _PACKAGE = Path(__file__).parents[2]
 # A wheel carries the files inside the package. A checkout has them beside it.
@@ -33,7 +38,42 @@ def find(name: str, including: Path | None = None) -> Path:
     alike = BUNDLED.rglob("*.toml" if path.suffix == ".toml" else "*.gin")
     known = [f"gin/{file.relative_to(BUNDLED).as_posix()}" for file in alike]
     where = f" (included by {including})" if including else ""
-    raise InputError(f"The file {name}{where} does not exist.{_suggestion(name, known)}")
+    close = [x for x in known if x.endswith(f"/{name}")] or difflib.get_close_matches(name, known)
+    advice = f" Did you mean {close[0]}?" if close else ""
+    raise InputError(f"The file {name}{where} does not exist.{advice}")
+
+
+@contextlib.contextmanager
+def parsed(paths: Sequence[str], bindings: Sequence[str]) -> Iterator[None]:
+    """Inside, gin holds gin/base.gin, then the files, then the bindings. Later ones win."""
+    with isolated():
+        for path in [BUNDLED / "base.gin", *map(find, paths)]:
+            parse_file(path)
+        for binding in bindings:
+            parse_binding(binding)
+        check_macros()
+        yield
+
+
+def build(cls: Callable[..., T]) -> T:
+    """With the bindings that gin holds."""
+    inherit_bindings()
+    try:
+        return gin.get_configurable(cls)()
+    except InputError as error:
+        raise InputError(error.message) from None
+    except (TypeError, ValueError) as error:  # A %MACRO without a value, for one.
+        raise InputError(f"The gin files are incomplete: {error}") from None
+
+
+def warn_if_unused(bindings: Iterable[str], used: Iterable[str]) -> None:
+    """`used` are the names of the settings that the agents at hand have."""
+    pairs = (name.rpartition("/")[2].split(".") for name in used)
+    used = {f"{base.__name__}.{field}" for owner, field in pairs for base in CLASSES[owner].__mro__}
+    for name in dict.fromkeys(binding.partition("=")[0].strip() for binding in bindings):
+        owner = name.rpartition("/")[2].rpartition(".")[0]
+        if owner in CLASSES and name.rpartition("/")[2] not in used:
+            log.warning("%s has no effect: no agent here has a %s.", name, owner)
 
 
 def parse_file(path: Path, parents: tuple[Path, ...] = (), text: str | None = None) -> None:
@@ -63,7 +103,7 @@ def parse_binding(binding: str) -> None:
             value = repr(ast.literal_eval(value))  # Gin wants brackets around 64,64.
     if "." not in name and (name, "gin.macro") not in gin.config._CONFIG:
         raise InputError(
-            f"--gin_param={binding}: unknown name.{_suggestion(name, binding_names())}"
+            f"--gin_param={binding}: unknown name.{typos.suggestion(name, binding_names())}"
         )
     parse_text(f"{name} = {value}", f"--gin_param={binding}")
 
@@ -81,14 +121,21 @@ def parse_text(text: str, origin: str) -> None:
         name = statement.partition("=")[0].strip()
         known = binding_names()
         if re.fullmatch(r"\w+\.\w+", name) and name not in known:
-            problem = f"there is no setting {name}.{_suggestion(name, known)}"
+            problem = f"there is no setting {name}.{typos.suggestion(name, known)}"
         if unknown := re.search(r"No configurable matching reference '@(\w+)", problem):
             problem = (
-                f"there is no class {unknown[1]}.{_suggestion(unknown[1], list(CLASSES))} If it is "
+                f"there is no class {unknown[1]}.{typos.suggestion(unknown[1], CLASSES)} If it is "
                 "your own, a gin file must import its module, or your program must define it first."
             )
         where = f"{origin}, line {line} ({statement})" if line and "\n" in text else origin
         raise InputError(f"{where}: {problem}") from None
+
+
+def check_literal(name: str, text: str) -> None:
+    try:
+        ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        raise InputError(f"{name} = {text} cannot be saved: gin takes only literals.") from None
 
 
 def check_macros() -> None:
@@ -97,7 +144,7 @@ def check_macros() -> None:
     used = {"/".join(reference.scopes) for reference in gin.config.iterate_references(bindings)}
     for name, kind in bindings:
         if kind == "gin.macro" and name not in used and not name.isupper():
-            raise InputError(f"{name} is not a setting.{_suggestion(name, binding_names())}")
+            raise InputError(f"{name} is not a setting.{typos.suggestion(name, binding_names())}")
 
 
 @contextlib.contextmanager
@@ -139,9 +186,3 @@ def _import(name: str, origin: str) -> None:
     for value in vars(module).values():  # Another module may have taken a class's name since.
         if isinstance(value, type) and issubclass(value, Settings) and value.__module__ == name:
             register(value)
-
-
-def _suggestion(name: str, known: list[str]) -> str:
-    same_end = [other for other in known if other.endswith((f".{name}", f"/{name}"))]
-    close = same_end or difflib.get_close_matches(name, known, n=1)
-    return f" Did you mean {close[0]}?" if close else ""

@@ -10,6 +10,8 @@ import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 
+from floq_tf._src.base.errors import InputError
+
 
 def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
@@ -37,6 +39,18 @@ def gpus() -> list:
         with contextlib.suppress(RuntimeError):  # The caller has started TensorFlow already.
             tf.config.experimental.set_memory_growth(gpu, True)
     return found
+
+
+def check_one_device() -> None:
+    """Before training, under whatever `tf.distribute` strategy the caller is in."""
+    import tensorflow as tf
+
+    strategy = tf.distribute.get_strategy()
+    if tf.distribute.has_strategy() and not isinstance(strategy, tf.distribute.OneDeviceStrategy):
+        raise InputError(
+            f"A run takes one device, so leave the scope of {type(strategy).__name__}. To use "
+            "several, train a seed or a task on each: see `python -m floq_tf.sweep --help`."
+        )
 
 
 def has_unused_gpu() -> bool:

@@ -1,6 +1,6 @@
 """Images as the rest of the package takes them: uint8 [..., H, W, C]."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -8,27 +8,6 @@ from floq_tf._src.base.errors import InputError
 
 Cameras = list[tuple[str, list[int]]]
 """Each image's key, and a frame's [H, W, C]. An observation that is one image has the key ''."""
-
-
-class Seen(NamedTuple):
-    """An observation with images. One without is only its vector."""
-
-    vector: Any  # [..., O], where O may be 0.
-    images: tuple  # For each camera [..., H, W, frames * C], with the oldest frame first.
-
-
-class Filmed(NamedTuple):
-    """`Seen` as an environment gives it. A frame is one array, however many stacks hold it."""
-
-    vector: np.ndarray
-    frames: tuple[tuple[np.ndarray, ...], ...]  # For each of the newest times, each camera's.
-
-
-def stacked(observation: Any) -> Any:
-    if not isinstance(observation, Filmed):
-        return observation
-    cameras = zip(*observation.frames, strict=True)
-    return Seen(observation.vector, tuple(np.concatenate(frames, axis=-1) for frames in cameras))
 
 
 def is_image(shape: tuple[int, ...], dtype: Any) -> bool:

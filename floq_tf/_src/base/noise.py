@@ -10,7 +10,16 @@ from floq_tf._src.base import seeds
 class Noise:
     """Named draws that are a pure function of (seed, step, name).
 
-    There is no state to checkpoint, and one more draw leaves all the others as they were.
+    There is no state to checkpoint, and one more draw leaves all the others as they were. A
+    loss is given its update's noise.
+
+    Args:
+      seed: the agent's.
+      step: the number of updates so far.
+
+    >>> noise = extend.Noise(seed=0, step=7)
+    >>> bool(noise.normal("start", []) == noise.normal("start", []) != noise.normal("other", []))
+    True
     """
 
     def __init__(self, seed: int, step: tf.Tensor | int):
@@ -18,9 +27,11 @@ class Noise:
         self._step = tf.cast(step, tf.int32)
 
     def normal(self, name: str, shape: Sequence[int]) -> tf.Tensor:
+        """Standard Gaussian numbers. One name gives one draw."""
         return tf.random.stateless_normal(shape, self._key(name), alg="philox")
 
     def uniform(self, name: str, shape: Sequence[int]) -> tf.Tensor:
+        """Uniform numbers on [0, 1). One name gives one draw."""
         return tf.random.stateless_uniform(shape, self._key(name), alg="philox")
 
     def stratified(self, name: str, shape: Sequence[int]) -> tf.Tensor:

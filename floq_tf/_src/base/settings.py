@@ -10,6 +10,7 @@ import pydantic
 from pydantic import Field
 from typing_extensions import Self, dataclass_transform
 
+from floq_tf._src.base import docstrings, typos
 from floq_tf._src.base.errors import InputError
 
 MAX_STEPS = 1024  # Euler steps and candidates: limits on the work that one request can ask for.
@@ -33,12 +34,7 @@ CLASSES: dict[str, type["Settings"]] = {}
 class Entry(NamedTuple):
     value: Any
     marks: tuple  # What its annotation adds to the type.
-
-    @property
-    def text(self) -> str:
-        """As gin writes it."""
-        is_part = isinstance(self.value, Settings)
-        return f"@{type(self.value).__name__}()" if is_part else repr(self.value)
+    text: str  # As gin writes it.
 
 
 Entries = dict[str, Entry]
@@ -59,6 +55,7 @@ class Settings:
         for name, field in getattr(cls, "__dataclass_fields__", {}).items():
             if name in vars(cls):  # A new default without an annotation would be ignored.
                 cls.__annotations__.setdefault(name, field.type)
+        cls.__doc__ = docstrings.with_inherited_args(cls)
         dataclasses.dataclass(kw_only=True, eq=False)(cls)
         cls._fields = _read_fields(cls)
         if not abstract:
@@ -74,11 +71,13 @@ class Settings:
             except pydantic.ValidationError as error:
                 reason = error.errors()[0]["msg"].replace("Input", "it", 1)
                 raise InputError(f"{type(self).__name__}.{name} = {value!r}: {reason}.") from None
-        elif not name.startswith("_") and not hasattr(type(self), name):
+        elif not (name.startswith("_") or isinstance(getattr(type(self), name, None), property)):
             known = {binding.partition(".")[2]: binding for binding in self.entries()}
-            if close := difflib.get_close_matches(name, known, n=1, cutoff=0.85):
+            close = difflib.get_close_matches(name, known, n=1, cutoff=0.85)
+            if close and not hasattr(type(self), name):
                 owner = type(self).__name__
                 raise InputError(f"{owner} has no setting {name}. Did you mean {known[close[0]]}?")
+            typos.warn_of_attribute(self, name, list(self.entries()))
         super().__setattr__(name, value)
 
     def copy(self, **changes: Any) -> Self:
@@ -89,13 +88,7 @@ class Settings:
 
     def entries(self) -> Entries:
         """Every setting of this object and then of its parts, by its name in gin."""
-        entries = {
-            f"{type(self).__name__}.{name}": Entry(getattr(self, name), marks)
-            for name, (_, marks) in self._fields.items()
-        }
-        for part, _ in list(entries.values()):
-            entries |= part.entries() if isinstance(part, Settings) else {}
-        return entries
+        return _entries(self, type(self).__name__, {type(self).__name__})
 
 
 def register(cls: type[Settings]) -> None:
@@ -109,6 +102,24 @@ def register(cls: type[Settings]) -> None:
 
 def binding_names() -> list[str]:
     return [f"{name}.{field}" for name, cls in CLASSES.items() for field in cls._fields]
+
+
+def _entries(settings: Settings, owner: str, taken: set[str]) -> Entries:
+    """Gin binds by class, so a second part of one class gets a scope: `second/FlowCritic`."""
+    own: Entries = {}
+    of_parts: Entries = {}
+    for name, (_, marks) in settings._fields.items():
+        value = getattr(settings, name)
+        text = repr(value)
+        if isinstance(value, Settings):
+            scope = owner.rpartition("/")[0]
+            part = f"{scope}/{name}/" * bool(scope) + type(value).__name__
+            while part in taken:
+                part = f"{name}/{part}"
+            taken.add(part)
+            text, of_parts = f"@{part}()", of_parts | _entries(value, part, taken)
+        own[f"{owner}.{name}"] = Entry(value, marks, text)
+    return own | of_parts
 
 
 def _read_fields(cls: Any) -> dict[str, tuple[pydantic.TypeAdapter, tuple]]:

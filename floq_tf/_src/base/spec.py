@@ -1,6 +1,7 @@
 """The shapes of the data that flows between datasets, environments and agents."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from floq_tf._src.base.images import Cameras
@@ -41,9 +42,19 @@ class Spec:
     camera_layout: Cameras | None = None  # The fields above describe the rest of an observation.
     sparse_rewards: bool = False  # It learned from -1 until the task ends, not the task's rewards.
 
+    def holding_rewards(self, low: float, high: float) -> "Spec":
+        """With a range of rewards that is wide enough for these too."""
+        low, high = min(self.reward_min, float(low)), max(self.reward_max, float(high))
+        return dataclasses.replace(self, reward_min=low, reward_max=high)
+
     @property
     def observation_size(self) -> int:
         return len(self.observation_mean)
+
+    @property
+    def observation_shapes(self) -> list[Sequence[int]]:
+        """Of one step's vector, and then of each camera's frame."""
+        return [(self.observation_size,), *(shape for _, shape in self.camera_layout or ())]
 
     @property
     def action_size(self) -> int:

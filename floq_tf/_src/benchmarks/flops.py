@@ -5,6 +5,8 @@ import timeit
 
 import tensorflow as tf
 
+from floq_tf._src.agents import train_step
+from floq_tf._src.agents.features import Features
 from floq_tf._src.agents.model import Model
 from floq_tf._src.agents.optimizer import ITERATIONS
 from floq_tf._src.base.noise import Noise
@@ -12,15 +14,21 @@ from floq_tf._src.learning.parts import Batch
 
 
 def per_update(model: Model, batch: Batch) -> int:
-    """Floating-point operations in the matrix products of one update's gradients, and of Muon."""
+    """Floating-point operations in the matrix products of one update's gradients, and of Muon.
+
+    It is one on which every part learns.
+    """
 
     @tf.function(autograph=False)
-    def gradients() -> list[tf.Tensor]:
-        return list(model.gradients(batch, Noise(0, 0))[0].values())
+    def gradients() -> list[train_step.Gradients]:
+        features, noise = Features(model.encoders, batch), Noise(0, 0)
+        return [train_step.gradients(model, role, features, noise)[0] for role in model.optimizers]
 
-    weights, optimizer = model.variables().items(), model.optimizer
     muon = sum(
-        _muon(w.shape, optimizer.muon_interval) for k, w in weights if optimizer.uses_muon(k)
+        _muon(weight.shape, optimizer.muon_interval)
+        for optimizer in model.optimizers.values()
+        for name, weight in optimizer.weights.items()
+        if optimizer.uses_muon(name)
     )
     return count(gradients.get_concrete_function().graph) + muon
 

@@ -21,10 +21,9 @@ from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.spec import Transition
 from floq_tf._src.benchmarks import flops
-from floq_tf._src.data.replay import MixedReplay
 from floq_tf._src.envs.evaluation import Evaluator
 from floq_tf._src.envs.make import Env, make_env
-from floq_tf._src.runs import launch
+from floq_tf._src.runs import launch, preparation
 from floq_tf._src.runs.config import Config
 from floq_tf._src.runs.folder import RunFolder
 from floq_tf._src.runs.online import Collector
@@ -35,7 +34,7 @@ Row = dict[str, Any]
 
 
 def update(config: Config, repeats: int) -> Row:
-    _, learner, _, load_seconds = prepare(config)
+    _, learner, load_seconds = prepare(config)
     compile_seconds = _seconds(lambda: learner.train(1))
     first_update = time.time() - psutil.Process().create_time()
     learner.train(1)
@@ -95,10 +94,10 @@ def online(config: Config, repeats: int) -> Row:
     count = 50
     # The ring is as long as the online phase, and its size may bear on a step's cost.
     config.schedule.online_steps = max(config.schedule.online_steps, count * (repeats + 1))
-    env, learner, mixed_replay, _ = prepare(config)
+    env, learner, _ = prepare(config)
     if env is None:
         raise InputError("Measuring an online step needs Task.env_name.")
-    collector = Collector(env, config.agent.model.inference.actor(explore=True), mixed_replay, 0)
+    collector = Collector(env, config.agent.model.inference.actor(explore=True), learner.replay, 0)
 
     def steps() -> None:
         for step in range(count):
@@ -118,7 +117,7 @@ def replay(config: Config, repeats: int) -> Row:
     """Adding and sampling, with the dataset and a full online ring of the same size."""
     config.replay.storage = "device"
     size = config.replay.capacity = config.schedule.online_steps = len(_load(config)[1].training)
-    _, _, mixed_replay, _ = prepare(config)
+    mixed_replay = prepare(config)[1].replay
     model = config.agent.model
     widths = Transition.shapes(model.spec.observation_size, model.spec.action_size)
     mixed_replay.restore(Transition(*(np.ones((size, *width), np.float32) for width in widths)))
@@ -179,21 +178,18 @@ def reading(config: Config, repeats: int) -> Row:
 def _load(config: Config) -> tuple[Env | None, Any]:
     config.task.check_source()
     env = make_env(config.task.environment) if config.task.environment else None
-    data = config.task.load(env, config.ogbench)
-    if config.task.sparse_rewards:
-        data.make_rewards_sparse()
-    return env, data
+    return env, config.task.load(env, config.ogbench)
 
 
-def prepare(config: Config) -> tuple[Env | None, Learner, MixedReplay, float]:
+def prepare(config: Config) -> tuple[Env | None, Learner, float]:
     """As a run starts, and the seconds that reading, checking and moving the data took."""
     started = time.perf_counter()
     env, data = _load(config)
-    launch.describe(data)
-    config.agent.model = launch.new_model(config, data, env)
+    preparation.describe(data)
+    config.agent.model = preparation.new_model(config, data, env)
     if env:
-        env.seen_as(env.layout, data.training.cameras, config.agent.frame_stack)
-    return env, *launch.make_learner(config, data), time.perf_counter() - started
+        env.seen_as(env.layout, data.training.cameras, config.agent.model.history)
+    return env, preparation.make_learner(config, data), time.perf_counter() - started
 
 
 def _seconds(action: Callable[[], Any]) -> float:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
+from floq_tf._src.agents import train_step
 from floq_tf._src.base.graphs import traced
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.benchmarks import measures
@@ -83,14 +84,13 @@ def _config(*changes: str) -> Config:
 
 
 def _moments(config: Config, plain: bool) -> Arrays:
-    _, learner, mixed_replay, _ = measures.prepare(config)
+    learner = measures.prepare(config)[1]
     model, noise = config.agent.model, _CompiledNoise(config.agent.seed, 0)
     if plain:  # Op by op, without XLA and our own kernels.
-        sample = model.sample(mixed_replay, noise)
-        model.update(
-            model.batch(sample, mixed_replay.observe(sample.observation_ids), noise), noise
-        )
+        sample = model.sample(learner.replay, noise)
+        batch = model.batch(sample, learner.replay.observe(sample.observation_ids), noise)
+        train_step.update(model, batch, noise)
     else:
         learner.train(1)
-    state = model.optimizer.state.items()
+    state = model.variables().items()
     return {name: slot.numpy() for name, slot in state if name.startswith(("adam/first/", "muon/"))}

@@ -22,33 +22,75 @@ TRAJECTORY_TIMES = 17
 
 
 class FlowCritic(Critic):
-    """Q(s, a) is where `num_steps` Euler steps of a learned velocity take uniform noise."""
+    """floq's critic (Agrawalla et al. 2025, arXiv 2509.06863): a flow from noise to Q.
+
+    Q(s, a) is where K Euler steps of a velocity v(z, t | s, a) take a uniform start z0. With the
+    TD target y and z = (1 - t) z0 + t y, the loss is (v(z, t | s, a) - (y - z0))^2. `hidden`
+    describes the velocity network.
+
+    Args:
+      distilled_hidden: the widths of the plain critic that learns the flow's Q, and that the
+        policy climbs. Beside a `ClonedFlowPolicy` there is none.
+      num_steps: the number K of Euler steps.
+      noise_samples: the number m of start values for each transition.
+      noise_coverage: the paper's kappa. Start values are uniform on kappa times the range of Q.
+      interpolant_embedding: the features of z. 'hl_gauss' is its mass in 50 smoothed bins, and
+        'centered_hl_gauss' is 50 times that, less 1. 'normalized' and 'raw' are one number.
+      sigma: the smoothing of HL-Gauss, in bin widths.
+      time_embedding: the features of t: 'fourier', 'cosine', 'harmonic' or 'scalar'. See
+        docs/paper.md.
+      train_at_zero_only: trains the velocity at t = 0 alone. Use it with `num_steps = 1`.
+      share_at_zero: the share of the flow loss's samples that are at t = 0. The others have uniform
+        times. See docs/long-horizon.md#what-the-preset-sets.
+      target_samples: the start values for a TD target, or None for `noise_samples`.
+      flow_samples: the start values for the flow loss, which keeps its scale however many there are.
+      distill_samples: the start values for the distilled critic's target.
+      distill_steps: the Euler steps for the distilled critic's target, or None for `num_steps`.
+      stratified_noise: spreads a transition's start values and times evenly.
+      mirrored_starts: with 'mean' aggregation, every second member integrates a TD target from the
+        opposite start. See docs/recipe.md#for-the-flow-critic.
+      distill_from: the distilled critic regresses on the 'flow', or on the 'td_target', which
+        spares an integration.
+
+    >>> floq = floq_tf.Agent(critic=floq_tf.FlowCritic(hidden=(256, 256), num_steps=4))
+    """
 
     distilled_hidden: Widths = (512, 512, 512, 512)
-    num_steps: StepCount = 8  # K
-    noise_samples: Count = 8  # m
-    noise_coverage: NonNegative = 0.1  # kappa: the start noise's share of the value range.
+    num_steps: StepCount = 8
+    noise_samples: Count = 8
+    noise_coverage: NonNegative = 0.1
     interpolant_embedding: Literal["hl_gauss", "centered_hl_gauss", "normalized", "raw"] = (
         "hl_gauss"
     )
-    sigma: Positive = 16.0  # Of HL-Gauss, in bin widths.
+    sigma: Positive = 16.0
     time_embedding: Literal["fourier", "cosine", "harmonic", "scalar"] = "fourier"
     train_at_zero_only: bool = False
-    share_at_zero: Fraction = 0.0  # Of the training times, which are uniform otherwise.
-    # Cheaper estimates of the same losses. None means noise_samples, or num_steps.
+    share_at_zero: Fraction = 0.0
     target_samples: Count | None = None
     flow_samples: Count | None = None
     distill_samples: Count | None = None
     distill_steps: StepCount | None = None
     stratified_noise: bool = False
-    mirrored_starts: bool = False  # In a target, every second member takes the opposite start.
-    distill_from: Literal["flow", "td_target"] = "flow"  # The second spares an integration.
+    mirrored_starts: bool = False
+    distill_from: Literal["flow", "td_target"] = "flow"
 
     def build(self, problem: Problem) -> CriticModule:
         return FlowCriticModule(self, problem)
 
 
 class FlowCriticModule(CriticModule[FlowCritic]):
+    """The velocity network, its target network and the distilled critic.
+
+    Args:
+      settings: a `FlowCritic`.
+      problem: the sizes and ranges.
+
+    >>> problem = extend.Problem(3, 2, 1, -1, 0, 0.9, 0)
+    >>> module = floq_tf.FlowCritic(hidden=(8,), distilled_hidden=(8,)).build(problem)
+    >>> module.values(tf.zeros([5, 3]), tf.zeros([5, 2]), num_steps=4).shape
+    TensorShape([2, 5, 8])
+    """
+
     def __init__(self, settings: FlowCritic, problem: Problem):
         super().__init__(settings, problem)
         low, high = problem.value_range()

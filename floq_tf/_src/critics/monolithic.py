@@ -10,13 +10,31 @@ from floq_tf._src.networks.mlp import MLP
 
 
 class MonolithicCritic(Critic):
-    """An ensemble of MLPs or ResNets from (s, a) to Q."""
+    """The ordinary critic: an ensemble of MLPs or ResNets from (s, a) to Q.
+
+    With the TD target y, the loss is (Q(s, a) - y)^2. Beside a `FlowPolicy` it makes FQL (Park et
+    al. 2025, arXiv 2502.02538).
+
+    >>> fql = floq_tf.Agent(critic=floq_tf.MonolithicCritic(aggregation="min"))
+    """
 
     def build(self, problem: Problem) -> CriticModule:
         return MonolithicCriticModule(self, problem)
 
 
 class MonolithicCriticModule(CriticModule[MonolithicCritic]):
+    """The Q network and its target network.
+
+    Args:
+      settings: a `MonolithicCritic`.
+      problem: the sizes and ranges.
+
+    >>> problem = extend.Problem(3, 2, 1, -1, 0, 0.9, 0)
+    >>> module = floq_tf.MonolithicCritic(hidden=(8,)).build(problem)
+    >>> module.values(tf.zeros([5, 3]), tf.zeros([5, 2]), num_steps=4).shape
+    TensorShape([2, 5, 1])
+    """
+
     def __init__(self, settings: MonolithicCritic, problem: Problem):
         super().__init__(settings, problem)
         self.online, self.target = self.network("critic"), self.network("target_critic")

@@ -15,18 +15,41 @@ from floq_tf._src.networks.mlp import MLP
 
 
 class QuantileCritic(Critic):
-    """Maps (s, a, tau) to the tau-quantile of the return. Q is the mean over tau."""
+    """An implicit quantile network (Dabney et al. 2018, arXiv 1806.06923).
 
-    num_quantiles: Count = 8  # Drawn per transition, for the prediction and for the target.
-    # 'squared' is the floq authors' choice, and learns expectiles. 'huber' is the IQN paper's.
+    Z(s, a, tau) is the tau-quantile of the return, and Q is its mean over tau. With the TD error d
+    between two quantiles, the loss is |tau - 1[d < 0]| times the size of d.
+
+    Args:
+      num_quantiles: the values of tau that are drawn for a prediction, and for its target.
+      error: the size of d. 'squared' is the floq authors' choice, and learns expectiles. 'huber'
+        learns quantiles, if its threshold is small beside the spread of the returns.
+      huber_threshold: errors below it still count as squared.
+
+    >>> iqn = floq_tf.Agent(critic=floq_tf.QuantileCritic(error="huber"))
+    """
+
+    num_quantiles: Count = 8
     error: Literal["squared", "huber"] = "squared"
-    huber_threshold: Positive = 1.0  # Errors below it still count as squared.
+    huber_threshold: Positive = 1.0
 
     def build(self, problem: Problem) -> CriticModule:
         return QuantileCriticModule(self, problem)
 
 
 class QuantileCriticModule(CriticModule[QuantileCritic]):
+    """The quantile network and its target network.
+
+    Args:
+      settings: a `QuantileCritic`.
+      problem: the sizes and ranges.
+
+    >>> problem = extend.Problem(3, 2, 1, -1, 0, 0.9, 0)
+    >>> module = floq_tf.QuantileCritic(hidden=(8,)).build(problem)
+    >>> module.values(tf.zeros([5, 3]), tf.zeros([5, 2]), num_steps=4).shape
+    TensorShape([2, 5, 8])
+    """
+
     def __init__(self, settings: QuantileCritic, problem: Problem):
         super().__init__(settings, problem)
         features = len(harmonic(tf.zeros([1])))

@@ -9,8 +9,8 @@ import numpy as np
 import tensorflow as tf
 
 from floq_tf._src.base.changes import ALWAYS, UNTIL_ONLINE
-from floq_tf._src.base.images import Seen
 from floq_tf._src.base.noise import Noise
+from floq_tf._src.base.observations import History, Observation
 from floq_tf._src.base.settings import Count, Settings
 from floq_tf._src.base.spec import Transition
 from floq_tf._src.data.return_table import ReturnTable
@@ -18,8 +18,8 @@ from floq_tf._src.data.returns import Returns
 from floq_tf._src.data.storage import Ring, Store, StoredDataset, histories, windows
 
 _CHUNK_CANDIDATES = 8  # Starts drawn per chunk, to find one that no time limit cuts short.
-# Rows that compete for each place of the focus. No row is drawn more than this many times as often
-# as it would be without, so one lucky episode cannot fill the batches.
+# Each prioritised row is picked among so many uniform ones. No row is then drawn more than this
+# many times as often as it would be without, so one lucky episode cannot fill the batches.
 _PRIORITY_CANDIDATES = 32
 
 
@@ -29,19 +29,31 @@ Frames = tuple[Sequence[np.ndarray], Sequence[np.ndarray]]
 class Sample(NamedTuple):
     window: Transition  # [B, T, ...], without observations
     valid: tf.Tensor  # [B, T], as `storage.windows` gives it
-    # What is seen at the window's start, and after its target's last step: [B, 2, frames]. From 0
+    # The histories at the window's start, and after its target's last step: [B, 2, steps]. From 0
     # on it is an id of the dataset. ~(2 * i) is row i of the ring, and ~(2 * i + 1) its next.
     observation_ids: tf.Tensor
     floors: tf.Tensor | None = None  # [B], under the return from each window's start
 
 
 class Replay(Settings):
-    """Where the dataset is kept, and how online data joins it."""
+    """Where the dataset is kept, and how online data joins it: see docs/replay.md.
 
-    capacity: Annotated[Count, UNTIL_ONLINE] = 2_000_000  # Online transitions kept.
-    balanced: Annotated[bool, UNTIL_ONLINE] = False  # Half of each batch is online data.
-    overwrite_offline: Annotated[bool, UNTIL_ONLINE] = False  # The dataset ages out, row by row.
-    storage: Annotated[Literal["auto", "device", "host"], ALWAYS] = "auto"  # Of observations.
+    Args:
+      capacity: the number of online transitions that are kept.
+      balanced: draws half of each batch from the online data. Otherwise every transition is equally
+        likely.
+      overwrite_offline: keeps only the newest `capacity` transitions of the dataset and the online
+        data together.
+      storage: keeps the dataset's observations on the 'device' or on the 'host'. 'auto' goes by
+        their size. See docs/images.md#where-the-data-is-kept.
+
+    >>> replay = floq_tf.Replay(capacity=100_000, balanced=True)  # For `fit(replay=replay)`.
+    """
+
+    capacity: Annotated[Count, UNTIL_ONLINE] = 2_000_000
+    balanced: Annotated[bool, UNTIL_ONLINE] = False
+    overwrite_offline: Annotated[bool, UNTIL_ONLINE] = False
+    storage: Annotated[Literal["auto", "device", "host"], ALWAYS] = "auto"
 
 
 class MixedReplay:
@@ -53,9 +65,10 @@ class MixedReplay:
         replay: Replay,
         online_steps: int = 0,
         returns: Returns | None = None,
+        history: History = History(),  # noqa: B008 (it is immutable)
     ):
-        """`returns` allows a focus, and gives samples their floors."""
-        self._replay = replay
+        """`returns` allows prioritised sampling, and gives samples their floors."""
+        self._replay, self._history = replay, history
         self._offline = offline
         tables = offline.tables
         shapes = Transition.shapes(offline.shapes[0][0], tables.actions.shape[1])
@@ -75,16 +88,16 @@ class MixedReplay:
     def on_device(self) -> bool:
         return self._offline.on_device
 
-    def add(self, transition: Transition, frames: Frames | None = None) -> None:
+    def add(self, transition: Transition, frames: Frames = ((), ())) -> None:
         self.changes += 1
-        self.frames.extend([frames] if frames else [])
+        self.frames.extend([frames] if frames[0] else [])
         self._add_row(tf.constant(np.hstack(transition, dtype=np.float32)))
         if self._return_table:
             self._return_table.add(transition.rewards, transition.masks, transition.ends)
 
     @functools.cached_property
     def dataset_only(self) -> "MixedReplay":
-        return MixedReplay(self._offline, Replay())
+        return MixedReplay(self._offline, Replay(), history=self._history)
 
     def newest(self, count: int) -> Transition:
         """Up to `count` online rows, in time order."""
@@ -99,6 +112,11 @@ class MixedReplay:
         if self._return_table:
             self._return_table.restore(online_data.rewards, online_data.masks, online_data.ends)
 
+    def clear(self) -> None:
+        """Forgets the online rows."""
+        self.restore(self.newest(0))
+        self.frames.clear()
+
     def end_episode(self) -> None:
         """Makes the newest row an episode's last, so that no window runs on from it."""
         rows = self.newest(self.capacity)
@@ -112,7 +130,6 @@ class MixedReplay:
         chunk_length: int,
         td_steps: int = 1,
         focus: float = 0.0,
-        frame_stack: int = 1,
     ) -> Sample:
         """Windows as long as the steps of a TD target, and then one chunk."""
         starts = self._draw(noise, "replay", size, 1 if chunk_length == 1 else _CHUNK_CANDIDATES)
@@ -122,33 +139,38 @@ class MixedReplay:
         floors = self._return_table.read(self._ids(start)).floor if self._return_table else None
         horizon = max(td_steps, chunk_length)
         observation_ids = self._in_either(
-            start, functools.partial(_observation_ids, horizon=horizon, frames=frame_stack)
+            start, functools.partial(_observation_ids, horizon=horizon, steps=self._history.length)
         )
         return Sample(*self._windows(start, horizon + chunk_length), observation_ids, floors)
 
     def fetch(self, observation_ids: np.ndarray) -> list[np.ndarray]:
-        """What the host holds of the observations at `places`."""
-        vectors, *cameras = self._offline.observe(np.maximum(observation_ids, 0))
-        for index in zip(*np.nonzero(observation_ids < 0), strict=True) if cameras else ():
-            row, is_next = divmod(~int(observation_ids[index]), 2)
+        """What the host holds of these observations: for each part [..., steps, *shape]."""
+        ids = self._ids_by_part(observation_ids)
+        vectors, *cameras = self._offline.observe([np.maximum(x, 0) for x in ids])
+        for index in zip(*np.nonzero(ids[-1] < 0), strict=True) if cameras else ():
+            row, is_next = divmod(~int(ids[-1][index]), 2)
             for camera, frame in zip(cameras, self.frames[row][is_next], strict=True):
                 camera[index] = frame
         return [vectors, *cameras]
 
     def observe(
         self, observation_ids: tf.Tensor, fetched: Sequence[tf.Tensor] = ()
-    ) -> tuple[Any, Any]:
+    ) -> tuple[Observation, Observation]:
         """A sample's observations and next ones. Unless all is on the device, `fetch` first."""
-        vectors, *cameras = fetched or self._offline.observe(tf.maximum(observation_ids, 0))
-        online = self._online.read(tf.maximum(-1 - observation_ids[..., -1], 0) // 2)
-        online = tf.stack([online.observations[:, 0], online.next_observations[:, 1]], axis=1)
-        vectors = tf.where(observation_ids[..., -1:] < 0, online, vectors)
+        ids = self._ids_by_part(observation_ids)
+        vectors, *cameras = fetched or self._offline.observe([tf.maximum(x, 0) for x in ids])
+        in_ring = tf.maximum(-1 - ids[0], 0)
+        rows, is_next = self._online.read(in_ring // 2), in_ring[..., None] % 2 == 1
+        online = tf.where(is_next, rows.next_observations, rows.observations)
+        steps = Observation(tf.where(ids[0][..., None] < 0, online, vectors), tuple(cameras))
 
-        def seen(time: int) -> Any:
-            stacks = (tf.concat(tf.unstack(x[:, time], axis=1), axis=-1) for x in cameras)
-            return Seen(vectors[:, time], tuple(stacks)) if cameras else vectors[:, time]
+        def stacked(time: int) -> Observation:
+            return steps.map(lambda x: tf.concat(tf.unstack(x[:, time], axis=1), axis=-1))
 
-        return seen(0), seen(1)
+        return stacked(0), stacked(1)
+
+    def _ids_by_part(self, ids: Any) -> list[Any]:
+        return [ids[..., -length:] for length in self._history.lengths(len(self._offline.shapes))]
 
     @functools.cached_property
     def _add_row(self) -> Callable[[tf.Tensor], None]:
@@ -165,7 +187,7 @@ class MixedReplay:
         return add.get_concrete_function(tf.TensorSpec([sum(widths)]))
 
     def _prioritize(self, noise: Noise, starts: tf.Tensor, count: int) -> tf.Tensor:
-        """Redraws the first start of `count` rows, in proportion to its gain among its rivals."""
+        """Redraws the first start of `count` rows, in proportion to its gain among a few rows."""
         assert self._return_table is not None
         candidates = self._draw(noise, "focus", count, _PRIORITY_CANDIDATES)
         gains = self._return_table.read(self._ids(candidates)).gain
@@ -222,10 +244,10 @@ class MixedReplay:
         return tf.nest.map_structure(pick, old, read(self._online, starts - offline))
 
 
-def _observation_ids(store: Store, starts: tf.Tensor, horizon: int, frames: int) -> tf.Tensor:
+def _observation_ids(store: Store, starts: tf.Tensor, horizon: int, steps: int) -> tf.Tensor:
     """As `Sample` has them."""
     window = windows(store, starts, horizon)[0]
-    rows = histories(store, tf.stack([window[:, 0], window[:, -1]], axis=1), frames)
+    rows = histories(store, tf.stack([window[:, 0], window[:, -1]], axis=1), steps)
     last = rows[:, 1, -1:]
     if isinstance(store, Ring):
         ids, following = -1 - 2 * rows, -2 - 2 * last

@@ -27,6 +27,14 @@ class ReplayBuffer:
       max_length: items kept per environment. Beyond it the oldest are overwritten.
       is_last: maps items to true where one is the last of its episode. With it, no window
         continues past such an item. For TF-Agents trajectories: `lambda t: t.is_boundary()`.
+
+    >>> ring = floq_tf.ReplayBuffer({"reward": tf.TensorSpec([])}, batch_size=1, max_length=3)
+    >>> ring.add_sequence({"reward": np.float32([[1, 2, 3, 4]])})
+    >>> ring.gather_all()["reward"].numpy().tolist()
+    [[2.0, 3.0, 4.0]]
+    >>> windows, info = ring.get_next(sample_batch_size=8, num_steps=2)
+    >>> windows["reward"].shape
+    TensorShape([8, 2])
     """
 
     def __init__(
@@ -49,13 +57,16 @@ class ReplayBuffer:
 
     @property
     def data_spec(self) -> Any:
+        """The nest of specs that describes one item."""
         return self._data_spec
 
     @property
     def capacity(self) -> int:
+        """The most items that it can hold, over all environments."""
         return self._rows * self._max_length
 
     def num_frames(self) -> tf.Tensor:
+        """The items that it holds, over all environments."""
         return self._length() * self._rows
 
     def add_batch(self, items: Any) -> None:
@@ -88,7 +99,14 @@ class ReplayBuffer:
     ) -> tuple[Any, BufferInfo]:
         """Draws items, or windows of `num_steps`: leaves are [sample_batch_size, num_steps, ...].
 
-        A dimension is left out where its argument is None. `seed` is a pair of integers.
+        Args:
+          sample_batch_size: the number of draws. With None, that dimension is left out.
+          num_steps: the length of each window. With None, that dimension is left out.
+          time_stacked: with False, a window is a tuple with one nest for each step.
+          seed: a pair of integers that repeats a draw.
+
+        Returns:
+          The items, and a `BufferInfo` with their `ids` and `probabilities`.
         """
         size, steps = 1 if sample_batch_size is None else sample_batch_size, num_steps or 1
         if size < 1 or (num_steps is not None and num_steps < 1):
@@ -130,6 +148,7 @@ class ReplayBuffer:
         return self._read(tf.range(self._rows, dtype=tf.int64)[:, None], tf.range(self._length()))
 
     def clear(self) -> None:
+        """Forgets every item."""
         self._added.assign(0)
 
     def _new_table(self, spec: tf.TensorSpec) -> tf.Variable:

@@ -1,5 +1,6 @@
 """Transitions on the device: a dataset, and the ring of those collected since."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -27,13 +28,12 @@ class StoredDataset:
     def read(self, rows: tf.Tensor) -> Transition:
         return Transition(rows, *(tf.gather(table, rows) for table in self.tables[1:]))
 
-    def observe(self, ids: Any) -> list[Any]:
-        """For ids [..., frames]: the newest one's vector, and each camera's frames.
+    def observe(self, ids: Sequence[Any]) -> list[Any]:
+        """The vectors and each camera's frames, each at its own ids.
 
         Tensors for tensors on the device, and arrays for arrays on the host.
         """
-        wanted = [ids[..., -1], *[ids] * (len(self._streams) - 1)]
-        return list(map(tf.gather if self.on_device else Stream.take, self._streams, wanted))
+        return list(map(tf.gather if self.on_device else Stream.take, self._streams, ids))
 
 
 class Ring(ReplayBuffer):

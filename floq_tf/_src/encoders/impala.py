@@ -10,9 +10,19 @@ from floq_tf._src.learning.encoder import Encoder
 
 
 class ImpalaEncoder(Encoder):
-    """Each stage is a convolution, a pooling to half the size, and residual blocks."""
+    """IMPALA's residual network (Espeholt et al. 2018, arXiv 1802.01561), as FQL sizes it.
 
-    channels: Widths = (16, 32, 32)  # Of each stage.
+    Each stage is a convolution, a pooling to half the size, and residual blocks.
+
+    Args:
+      channels: the width of each stage.
+      blocks: the residual blocks of each stage.
+      features: the numbers that it gives for each camera.
+
+    >>> visual = floq_tf.Agent(encoder=floq_tf.ImpalaEncoder(), frame_stack=3, image_shift=3)
+    """
+
+    channels: Widths = (16, 32, 32)
     blocks: Count = 1
     features: Count = 512
 

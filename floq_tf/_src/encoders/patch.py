@@ -12,9 +12,20 @@ _LARGEST_GRID = 8
 
 
 class PatchEncoder(Encoder):
-    """Embeds 4 x 4 patches, merges them 2 x 2 until at most 8 x 8 are left, and then reads all."""
+    """A light encoder made of matrix products alone, which suits a CPU.
 
-    channels: Count = 16  # Of a patch. Merged ones have twice as many.
+    It embeds patches of 4 x 4 pixels, merges them 2 x 2 until at most 8 x 8 are left, and then
+    reads all of those with one dense layer.
+
+    Args:
+      channels: the features of a patch. Merged patches have twice as many.
+      features: the numbers that it gives for each camera.
+
+    >>> floq_tf.PatchEncoder(features=32).build((16, 16, 3), seed=0).output_shape
+    (None, 32)
+    """
+
+    channels: Count = 16
     features: Count = 64
 
     def build(self, shape: tuple[int, int, int], seed: int) -> keras.Layer:

@@ -1,16 +1,16 @@
 """Scoring a policy over seeded episodes, in this process or in several."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from floq_tf._src.base import hardware, seeds
+from floq_tf._src.base.observations import Observation
 from floq_tf._src.base.processes import Ask, Workers
 from floq_tf._src.envs.episodes import Episode, play
 from floq_tf._src.envs.make import Env, make_env
 
-Policy = Callable[[Any, int, int], np.ndarray]
+Policy = Callable[[Observation, int, int], np.ndarray]
 
 
 class Evaluator:
@@ -29,7 +29,7 @@ class Evaluator:
         episode_seeds = [seeds.derive(seed, "evaluation", i) for i in range(episodes)]
         if min(self.workers, episodes) <= 1:
             return [play(self._env, policy, episode_seed) for episode_seed in episode_seeds]
-        view = self._env.layout, self._env.cameras, self._env.frame_stack
+        view = self._env.layout, self._env.cameras, self._env.history
         self._pool = self._pool or Workers(
             min(self.workers, episodes), _player, self._name, view, self._env.sparse_rewards
         )

@@ -12,7 +12,8 @@ from typing_extensions import Self
 
 from floq_tf._src.base import extras, images, layouts
 from floq_tf._src.base.errors import InputError
-from floq_tf._src.base.images import Cameras, Filmed
+from floq_tf._src.base.images import Cameras
+from floq_tf._src.base.observations import History, Observation
 from floq_tf._src.base.spec import Layout
 from floq_tf._src.envs import rendering, spaces
 from floq_tf._src.envs.ogbench_ids import OGBenchId
@@ -32,23 +33,21 @@ class Env(gymnasium.Wrapper):
         self.observation_size = spaces.width(env.observation_space)
         self.action_size = spaces.width(env.action_space)
         self._offered = self.cameras = spaces.cameras(env.observation_space)
-        self.frame_stack = 1
+        self.history = History()  # What an agent sees of the steps so far.
         self.sparse_rewards = False  # Replaces the rewards by -1, and by 0 where the task ends.
-        self._frames: tuple = ()
         self._inner_actions = env.action_space
         self._random = np.random.PCG64(0)
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict]:
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Observation, dict]:
         if seed is not None:
             self._random = np.random.PCG64(np.random.SeedSequence([seed, 2]))
         with quietly(), global_generator(self._random):
             if seed is not None:
                 self.env.action_space.seed(seed)  # OGBench takes random steps within a reset.
             observation, info = self.env.reset(seed=seed, options=options)
-        self._frames = ()
         return self._flatten(observation), info
 
-    def step(self, action: np.ndarray) -> tuple[Any, float, bool, bool, dict]:
+    def step(self, action: np.ndarray) -> tuple[Observation, float, bool, bool, dict]:
         action = np.array(action, self._inner_actions.dtype).reshape(self._inner_actions.shape)
         with global_generator(self._random):
             observation, reward, terminated, truncated, info = self.env.step(action)
@@ -62,18 +61,15 @@ class Env(gymnasium.Wrapper):
             self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (self.observation_size,))
         return self
 
-    def seen_as(self, layout: Layout | None, cameras: Cameras | None, frame_stack: int = 1) -> Self:
-        """`arranged`, and from now on it gives these of its images, with so many frames of each."""
+    def seen_as(self, layout: Layout | None, cameras: Cameras | None, history: History) -> Self:
+        """`arranged`, and from now on it gives these of its images."""
         keys = images.matched(cameras or [], self._offered)
         if keys is None or not (keys or self.observation_size):
             raise InputError(
                 f"The environment has {images.described(self._offered)}, but the data and the "
                 f"agent have {images.described(cameras)}."
             )
-        self.cameras, self.frame_stack = (
-            [(key, dict(self._offered)[key]) for key in keys],
-            frame_stack,
-        )
+        self.cameras, self.history = [(key, dict(self._offered)[key]) for key in keys], history
         if keys and not layout:
             self.layout, self.observation_size = None, 0
         return self.arranged(layout)
@@ -88,20 +84,18 @@ class Env(gymnasium.Wrapper):
                 f"dict keys are {has}, and the agent's are {takes}."
             )
 
-    def _flatten(self, observation: Any) -> Any:
+    def _flatten(self, observation: Any) -> Observation:
         vector = np.zeros(0, np.float32)
         if self.observation_size:
             joined = layouts.join(observation, self.layout) if self.layout else observation
             vector = np.array(joined, np.float32).ravel()
-        if not self.cameras:
-            return vector
-        found = layouts.leaves(observation) if self.cameras[0][0] else {"": observation}
+        has_keys = self.cameras and self.cameras[0][0]
+        found = layouts.leaves(observation) if has_keys else {"": observation}
         frames = tuple(
             images.cleaned(np.array(found[key])[None], f"The observation {key}".strip())[0]
             for key, _ in self.cameras
         )
-        self._frames = (*self._frames[1:], frames) if self._frames else (frames,) * self.frame_stack
-        return Filmed(vector, self._frames)
+        return Observation(vector, frames)
 
 
 def make_env(name: str, **options: Any) -> Env:

@@ -32,13 +32,28 @@ class InSample:
 
 
 class Critic(Part, abstract=True):
-    """A critic's settings."""
+    """A critic's settings. Subclass it to write your own: see docs/extending.md.
+
+    Args:
+      members: the size of the ensemble.
+      aggregation: combines the members in a TD target. It is their 'mean', their 'min', or if
+        'pessimistic' their mean less half their standard deviation.
+      scaled_output: Q starts in the middle of its range, and the networks work at unit scale
+        however wide that is.
+
+    >>> class WideCritic(extend.Critic):
+    ...     def build(self, problem):
+    ...         return extend.MonolithicCriticModule(self, problem)
+    >>> WideCritic(members=10).members
+    10
+    """
 
     members: Count = 2
-    aggregation: update.Aggregation = "mean"  # Over members, in the TD target.
-    scaled_output: bool = False  # Networks work at unit scale, however wide the value range is.
+    aggregation: update.Aggregation = "mean"
+    scaled_output: bool = False
 
     def build(self, problem: Problem) -> "CriticModule":
+        """Makes the module that holds this critic's networks."""
         raise NotImplementedError
 
 
@@ -46,16 +61,30 @@ C = TypeVar("C", bound=Critic)
 
 
 class CriticModule(Module[C]):
+    """A critic's networks and its loss. A subclass defines `loss` and `q`, and may define more.
+
+    Every Keras layer or variable among its attributes is saved, and trained unless it is one of
+    the `targets`. Shapes: B transitions, E members, O and A numbers in an observation and action.
+
+    Args:
+      settings: the `Critic` that builds it.
+      problem: the sizes and ranges.
+
+    >>> critic = floq_tf.MonolithicCritic(hidden=(8,)).build(extend.Problem(3, 2, 1, -1, 0, 0.9, 0))
+    >>> critic.q(tf.zeros([5, 3]), tf.zeros([5, 2])).shape
+    TensorShape([2, 5])
+    """
+
     def loss(self, batch: Batch, policy: NextActions, noise: Noise) -> tuple[tf.Tensor, Metrics]:
-        """What to minimise, and scalars to log."""
+        """Returns what to minimise, and scalars to log. Pass `policy` on to `next_values`."""
         raise NotImplementedError
 
     def q(self, observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
-        """The differentiable estimate that the policy climbs: [E, B]."""
+        """From observations [B, O] and actions [B, A] to the Q [E, B] that a policy climbs."""
         raise NotImplementedError
 
     def values(self, observations: tf.Tensor, actions: tf.Tensor, num_steps: Steps) -> tf.Tensor:
-        """The best estimate, free of randomness: [E, B, samples]."""
+        """The best estimate [E, B, samples], free of randomness, for ranking and exports."""
         return self.q(observations, actions)[..., None]
 
     def network(
@@ -78,9 +107,17 @@ class CriticModule(Module[C]):
         target_q: Callable[[tf.Tensor, tf.Tensor], tf.Tensor],
         samples: int = 1,
     ) -> tf.Tensor:
-        """`target_q` [E, N] at s' and draws of a', aggregated over members: [B, samples].
+        """Computes what a TD target bootstraps from, under whichever backup the agent has.
 
-        Under the in-sample backup, every sample is V(s').
+        Args:
+          batch: as `loss` got it.
+          policy: as `loss` got it.
+          noise: as `loss` got it.
+          target_q: the target network, from observations [N, O] and actions [N, A] to [E, N].
+          samples: the draws of a' for each transition.
+
+        Returns:
+          [B, samples]: `target_q` at s' and a', aggregated over members, or else V(s').
         """
         if isinstance(policy, InSample):
             next_v = repeat_rows(policy.value(batch.next_observations), samples)

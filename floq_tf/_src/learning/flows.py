@@ -14,7 +14,19 @@ Steps: TypeAlias = int | tf.Tensor
 
 
 def integrate(velocity: Velocity, start: tf.Tensor, num_steps: Steps) -> tf.Tensor:
-    """Where `start` ends up. No gradient flows through it."""
+    """Takes K Euler steps, x <- x + velocity(x, k / K) / K, from t = 0 to 1.
+
+    Args:
+      velocity: maps x [..., N, D] and t [N or 1, 1] to dx/dt, shaped like x.
+      start: x at t = 0.
+      num_steps: K, as one integer or as a tensor with one for each row [N].
+
+    Returns:
+      x at t = 1. No gradient flows through it.
+
+    >>> float(extend.integrate(lambda x, t: x, tf.ones([1, 1]), num_steps=2)[0, 0])
+    2.25
+    """
     _, end = tf.while_loop(
         lambda *_: True,
         lambda k, x: (k + 1, _euler_step(velocity, x, k, num_steps)),

@@ -17,38 +17,72 @@ Signature = Callable[..., dict[str, tf.Tensor]]
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """What a part must know to build itself, in the agent's units."""
+    """What a part must know to build itself, in the agent's units.
+
+    Args:
+      observation_size: O, the numbers of an observation, with the features of any images.
+      action_size: A, the numbers of an action, or of a whole chunk.
+      chunk_length: the environment's steps in one action.
+      reward_min: the lowest reward, after scaling and shifting. It is at most 0.
+      reward_max: the highest reward. It is at least 0.
+      discount: gamma, for one step of the environment.
+      seed: for the first weights.
+      critic: the critic's settings, for a policy with a critic of its own.
+      q_is_climbed: whether the policy may follow the gradient of `CriticModule.q`.
+
+    >>> extend.Problem(3, 2, 1, reward_min=-1, reward_max=0, discount=0.5, seed=0).value_range()
+    (-2.0, 0.0)
+    """
 
     observation_size: int
-    action_size: int  # Of a whole chunk.
+    action_size: int
     chunk_length: int
     reward_min: float
     reward_max: float
-    discount: float  # Per environment step.
-    seed: int  # For the first weights.
-    critic: Any = None  # The critic's settings, for a policy with a critic of its own.
-    q_is_climbed: bool = True  # Whether a policy may follow the gradient of `CriticModule.q`.
+    discount: float
+    seed: int
+    critic: Any = None
+    q_is_climbed: bool = True
 
     def value_range(self, reward_margin: float = 0.0) -> tuple[float, float]:
+        """The lowest and the highest Q, if rewards lie within `reward_margin` of their range."""
         low, high = self.reward_min - reward_margin, self.reward_max + reward_margin
         return low / (1 - self.discount), high / (1 - self.discount)
 
 
 class Batch(NamedTuple):
-    """Transitions in the agent's units. With chunks, an action is h actions in a row."""
+    """B transitions in the agent's units. With chunks, an action is h actions in a row.
 
-    observations: tf.Tensor  # [B, O]
-    actions: tf.Tensor  # [B, A], in [-1, 1]
-    taken: tf.Tensor  # [B, A], 0 where a chunk outlasts its episode: nothing to imitate there
-    rewards: tf.Tensor  # [B]
-    discounts: tf.Tensor  # [B], 0 where the task ended
-    next_observations: tf.Tensor  # [B, O]
-    next_actions: tf.Tensor  # [B, A], what the data did next
-    has_next_action: tf.Tensor  # [B], 0 where the episode holds no next action
-    floors: tf.Tensor  # [B], the least that a TD target may be
+    Args:
+      observations: [B, O], normalised and with any images encoded.
+      actions: [B, A], in [-1, 1].
+      taken: [B, A], 0 where a chunk outlasts its episode, so that there is nothing to imitate.
+      rewards: [B], the discounted sum over the n steps of the transition.
+      discounts: [B], gamma to the power of n, or 0 where the task ended.
+      next_observations: [B, O], n steps later.
+      next_actions: [B, A], what the data did next.
+      has_next_action: [B], 0 where the episode holds no next action.
+      floors: [B], the least that a TD target may be.
+
+    >>> rows, numbers = tf.zeros([4, 2]), tf.zeros([4])
+    >>> batch = extend.Batch(rows, rows, rows, numbers, numbers, rows, rows, numbers, numbers)
+    >>> batch.repeat(3).size
+    12
+    """
+
+    observations: tf.Tensor
+    actions: tf.Tensor
+    taken: tf.Tensor
+    rewards: tf.Tensor
+    discounts: tf.Tensor
+    next_observations: tf.Tensor
+    next_actions: tf.Tensor
+    has_next_action: tf.Tensor
+    floors: tf.Tensor
 
     @property
     def size(self) -> int:
+        """B."""
         return self.rewards.shape[0]
 
     def repeat(self, times: int) -> "Batch":
@@ -57,8 +91,16 @@ class Batch(NamedTuple):
 
 
 class Part(Settings, abstract=True):
+    """The settings of a critic or a policy.
+
+    Args:
+      hidden: the widths of the hidden layers.
+      residual_blocks: if set, one hidden layer is followed by this many blocks of the widths
+        `hidden`, each of which is added to its input.
+    """
+
     hidden: Widths = (512, 512, 512, 512)
-    residual_blocks: CountOrZero = 0  # If set, `hidden` describes one block.
+    residual_blocks: CountOrZero = 0
 
 
 P = TypeVar("P", bound=Part)
@@ -79,15 +121,15 @@ class Module(Generic[P]):
         return getattr(self.settings, "num_steps", None)
 
     def targets(self) -> Sequence[tuple[keras.Layer, keras.Layer]]:
-        """(slow copy, the network that it follows)."""
+        """Pairs of a target network and the online one, which it follows at `target_rate`."""
         return []
 
     def signatures(self) -> Sequence[Signature]:
-        """To export, beside those that every critic or policy has."""
+        """Functions to export, beside those of every critic or policy: see docs/extending.md."""
         return []
 
     def diagnostics(self, batch: Batch) -> Report:
-        """To log at each evaluation. The batch is the same every time."""
+        """What to log at each evaluation. The batch is the same every time."""
         return Report()
 
 

@@ -1,12 +1,15 @@
 """The interface that a policy fills in to be trained, checkpointed and exported."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
 import tensorflow as tf
 
+from floq_tf._src.base.changes import ALWAYS
 from floq_tf._src.base.noise import Noise
+from floq_tf._src.base.settings import Count
 from floq_tf._src.learning import update
+from floq_tf._src.learning.flows import Velocity
 from floq_tf._src.learning.parts import (
     Batch,
     Metrics,
@@ -23,20 +26,37 @@ QFunction = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 
 
 class Policy(Part, abstract=True):
-    """A policy's settings."""
+    """A policy's settings. Subclass it to write your own: see docs/extending.md.
+
+    Args:
+      update_interval: the policy and its target networks learn on every n-th update. The other
+        updates train only the critic, and skip the policy's work.
+
+    >>> class DelayedPolicy(extend.Policy):
+    ...     update_interval = 4
+    >>> DelayedPolicy().update_interval
+    4
+    """
+
+    update_interval: Annotated[Count, ALWAYS] = 1
 
     needs_critic: ClassVar[bool] = True
     is_cloned: ClassVar[bool] = False  # It never reads Q, so the agent is its best of N.
-    update_interval: ClassVar[int] = 1  # It learns, and all targets move, on every n-th update.
     proposals: ClassVar[tuple[str, ...]] = ("one_step",)  # What `BestOfN.proposal` may be.
     condition_size: ClassVar[int] = 0  # Numbers that `conditioned` adds to an observation.
 
     @property
+    def delays_as_rebrac(self) -> bool:
+        """See `ReBRACPolicy.reference_delay`."""
+        return False
+
+    @property
     def views(self) -> dict[str, str | None]:
-        """Its image encoders by name, each with the one that it is a slow copy of, if any."""
+        """Its image encoders by name, each with the one whose target network it is, if any."""
         return {"policy": None}
 
     def build(self, problem: Problem) -> "PolicyModule":
+        """Makes the module that holds this policy's networks."""
         raise NotImplementedError
 
 
@@ -44,10 +64,23 @@ P = TypeVar("P", bound=Policy)
 
 
 class PolicyModule(Module[P]):
-    """Noise is standard Gaussian and shaped like the actions, which lie in [-1, 1]."""
+    """A policy's networks and its loss. A subclass defines `loss` and `act`, and may define more.
+
+    Every Keras layer or variable among its attributes is saved, and trained unless it is one of
+    the `targets`. Observations are [B, O]. Actions are [B, A] and lie in [-1, 1]. Noise is standard
+    Gaussian, and shaped like the actions.
+
+    Args:
+      settings: the `Policy` that builds it.
+      problem: the sizes and ranges.
+
+    >>> policy = floq_tf.FlowPolicy(hidden=(8,)).build(extend.Problem(3, 2, 1, -1, 0, 0.9, 0))
+    >>> policy.act(tf.zeros([5, 3]), noise=tf.zeros([5, 2])).shape
+    TensorShape([5, 2])
+    """
 
     def loss(self, batch: Batch, q: QFunction, noise: Noise) -> tuple[tf.Tensor, Metrics]:
-        """What to minimise, and scalars to log. It moves this policy's networks only."""
+        """Returns what to minimise, and scalars to log. `q(observations, actions)` is [E, B]."""
         raise NotImplementedError
 
     def act(self, observations: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
@@ -76,7 +109,7 @@ class PolicyModule(Module[P]):
         return observations[name] if isinstance(observations, dict) else observations
 
     def network(self, name: str, inputs: int, outputs: int, output_gain: float = 1.0) -> MLP:
-        """As the settings describe it."""
+        """A network as the settings describe it, from [B, inputs] to [B, outputs]."""
         return MLP(
             name, inputs, self.settings.hidden, outputs, seed=self.problem.seed,
             residual_blocks=self.settings.residual_blocks, output_gain=output_gain,
@@ -89,10 +122,10 @@ def each_candidate(act: Callable, observations: tf.Tensor, noise: tf.Tensor) -> 
     return tf.reshape(act(*rows), tf.shape(noise))
 
 
-def cloning_loss(flow: MLP, batch: Batch, noise: Noise) -> tf.Tensor:
-    """Of a network from (s, x, t) that is to carry Gaussian noise to the data's actions."""
+def cloning_loss(velocity: Velocity, batch: Batch, noise: Noise) -> tf.Tensor:
+    """Of a flow that is to carry Gaussian noise to the data's actions."""
     return update.flow_matching_loss(
-        flow.given(batch.observations),
+        velocity,
         start=noise.normal("bc_start", batch.actions.shape),
         end=batch.actions,
         t=noise.uniform("bc_time", [batch.size])[:, None],

@@ -29,8 +29,17 @@ def td_target(
 ) -> tf.Tensor:
     """Step 1. y = r + discount * mask * the mean of m target flows at (s', a').
 
-    rewards, discounts (mask included): [B]. next_q, aggregated over members: [B, m].
-    floors [B] are not the paper's: they are -inf unless `Agent.return_floor` is set.
+    Args:
+      rewards: [B].
+      discounts: [B], with the mask in them.
+      next_q: [B, m], aggregated over members.
+      floors: [B], the least that y may be. They are -inf unless `Agent.return_floor` is set.
+
+    Returns:
+      y [B], without a gradient.
+
+    >>> extend.td_target(-1.0, 0.5, tf.constant([[-2.0, -6.0]]), floors=-np.inf).numpy().tolist()
+    [-3.0]
     """
     y = rewards + discounts * tf.reduce_mean(next_q, axis=1)
     return tf.stop_gradient(tf.where(y < floors, floors, y))  # Unlike a maximum, it keeps a NaN.

@@ -1,7 +1,9 @@
 """The one network of this project: an MLP, optionally an ensemble, optionally residual."""
 
+import json
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import keras
 import numpy as np
@@ -44,14 +46,30 @@ class LayerNorm(keras.layers.Layer):
         return kernels.add_bias(kernels.layer_norm(x, self.scale.value), self.bias.value)
 
 
+@keras.saving.register_keras_serializable("floq_tf")
 class MLP(keras.Model):
-    """Hidden layers of dense, GELU and (in critics) layer normalisation, then a linear layer.
+    """Hidden layers of dense, GELU and optionally layer normalisation, and then a linear layer.
 
-    Maps [N, inputs] to [N, outputs], or with `members` to [E, N, outputs]. With
-    `residual_blocks`, one hidden layer is followed by that many blocks of the widths `hidden`,
-    each added to its input. With `output_range`, the output starts in the middle of that range,
-    and the last layer's -4 to 4 spans it. With `outputs=None` there is no linear layer, and it
-    gives the last hidden one.
+    It maps [N, inputs] to [N, outputs], or with `members` to [E, N, outputs]. It saves like any
+    Keras model, and `keras.saving.load_model` opens it once `floq_tf.extend` is imported.
+
+    Args:
+      name: checkpoints store its weights under it, so no other network of the agent may have it.
+      inputs: the width of its input.
+      hidden: the widths of the hidden layers.
+      outputs: the width of its output. With None it ends with the last hidden layer.
+      seed: with `name`, decides the first weights.
+      members: if set, it is an ensemble of E networks side by side.
+      layer_norm: normalises each hidden layer.
+      residual_blocks: if set, one hidden layer is followed by this many blocks of the widths
+        `hidden`, each of which is added to its input.
+      output_gain: scales the variance of the last layer's first weights.
+      output_range: if set, the output starts in the middle of this range, and the last layer's -4
+        to 4 spans it.
+
+    >>> extend.MLP("q", inputs=3, hidden=(8, 8), outputs=1, seed=0, members=2).save("q.keras")
+    >>> keras.saving.load_model("q.keras")(tf.zeros([5, 3])).shape
+    TensorShape([2, 5, 1])
     """
 
     def __init__(
@@ -71,6 +89,11 @@ class MLP(keras.Model):
         super().__init__(name=name, dtype="float32")
         if keras.backend.backend() != "tensorflow":
             raise InputError("floq_tf needs Keras on TensorFlow: set KERAS_BACKEND=tensorflow.")
+        self._arguments = json.dumps({  # As text, which Keras does not search for weights.
+            "name": name, "inputs": inputs, "hidden": hidden, "outputs": outputs, "seed": seed,
+            "members": members, "layer_norm": layer_norm, "residual_blocks": residual_blocks,
+            "output_gain": output_gain, "output_range": output_range,
+        }, default=lambda x: np.asarray(x).tolist())  # fmt: skip
         ensemble = () if members is None else (members,)
         widths = [hidden[-1], *list(hidden) * residual_blocks] if residual_blocks else list(hidden)
         sizes, gains, self.depth = [inputs, *widths], [1.0] * len(widths), len(widths)
@@ -89,6 +112,9 @@ class MLP(keras.Model):
 
     def call(self, x: tf.Tensor) -> tf.Tensor:
         return self._after_first_layer(self.dense[0](x))
+
+    def get_config(self) -> dict[str, Any]:
+        return json.loads(self._arguments)
 
     def given(self, context: tf.Tensor) -> Callable[..., tf.Tensor]:
         """This network as a function of its remaining inputs, which may be single rows.

@@ -10,6 +10,7 @@ from floq_tf._src.agents import n_step
 from floq_tf._src.agents.model import Model
 from floq_tf._src.agents.normalizer import Normalizer
 from floq_tf._src.base.noise import Noise
+from floq_tf._src.base.observations import Observation
 from floq_tf._src.base.spec import Transition
 from floq_tf._src.learning.parts import Batch
 from floq_tf._src.ope.behavior import Behavior
@@ -51,12 +52,16 @@ class Decisions:
 
         window = Transition((), data.actions[rows], data.rewards[rows], data.masks[rows], (), ())
         seen = data.observations[rows[:, 0]], data.next_observations[rows[:, length - 1]]
+        now, then = map(Observation, seen)
         batch = n_step.make_batch(
-            window, tf.constant(valid), seen, self._normalizer, discount, Noise(0, 0)
+            window, tf.constant(valid), (now, then), self._normalizer, discount, Noise(0, 0)
+        )
+        batch = batch._replace(
+            observations=batch.observations.vector, next_observations=batch.next_observations.vector
         )
         self.batch = Batch(*map(np.asarray, batch))
         self._states = data.observations[behavior.first_rows], seen[1]
-        self.first_observations = np.asarray(self._normalizer.observations(self._states[0]))
+        self.first_observations = np.asarray(self._normalizer.vectors(self._states[0]))
         self.draws = int(np.clip(MOST_ROWS // len(rows), 1, _DRAWS))
 
     def __len__(self) -> int:

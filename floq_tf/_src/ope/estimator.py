@@ -40,12 +40,22 @@ def estimate(
 ) -> Estimate:
     """Estimates from `dataset` alone whether the agent's policy is better than the logged one.
 
+    This is off-policy evaluation by fitted Q evaluation (Le et al. 2019, arXiv 1903.08738): a new
+    critic learns Q(s, a) = r + gamma Q(s', pi(s')), and is read at the episodes' first states.
+
     Args:
       agent: trained. It is judged as it acts, with best of N and chunks.
       dataset: whole episodes, which need not be those that it was trained on.
       critic: the settings of the evaluator. By default a small `MonolithicCritic`.
       updates: of each of the evaluator's fits. By default, enough for the horizon.
       seed: of those fits.
+
+    Returns:
+      The policy's `value`, the logs' `behavior_value`, a 95% interval of their difference, and a
+      `verdict` with its `reason`: see docs/without-a-simulator.md#the-estimate.
+
+    >>> floq_tf.estimate(agent, dataset, updates=10).verdict  # After `fit`'s example.
+    'cannot tell'
     """
     if not isinstance(dataset, Dataset):
         raise InputError("dataset must be a floq_tf.Dataset: see Dataset.load(...).")

@@ -47,8 +47,9 @@ class FittedQ:
 
         self._critic = critic.build(self._problem)
         self._weights = weights.of_modules({"critic": self._critic})
-        self._trained = weights.trained(self._weights, self._critic)
-        self._optimizer = Optimizer(self._trained, LEARNING_RATE, decay_steps=updates)
+        self._trained = weights.trained(self._weights, self._critic.targets())
+        self._done = _variable(np.array(0))
+        self._optimizer = Optimizer(self._trained, self._done, LEARNING_RATE, decay_steps=updates)
         self._train = traced(self._loop, xla=True)
         self._read = traced(self._first_values)
 
@@ -75,7 +76,7 @@ class FittedQ:
             self._weights[name].assign(weight)
         for target, online in self._critic.targets():
             target.set_weights(online.get_weights())
-        for slot in self._optimizer.state.values():
+        for slot in (self._done, *self._optimizer.state.values()):
             slot.assign(tf.zeros_like(slot))
 
     def _resample(self, visits: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -90,7 +91,7 @@ class FittedQ:
     def _loop(self, count: tf.Tensor) -> None:
         def body(done: tf.Tensor) -> list[tf.Tensor]:
             with kernels.tuned(bfloat16=False, xla_cpu=not hardware.gpus()):
-                self._update(Noise(0, self._optimizer.updates.read_value()))
+                self._update(Noise(0, self._done.read_value()))
             return [done + 1]
 
         tf.while_loop(lambda done: done < count, body, [0])
@@ -103,6 +104,7 @@ class FittedQ:
         for target, online in self._critic.targets():
             update.polyak_update(target.weights, online.weights, TARGET_RATE)
         self._optimizer.apply(gradients)
+        self._done.assign_add(1)
 
     def _batch(self, noise: Noise) -> Batch:
         """Its `next_actions` are the policy's."""

@@ -7,13 +7,14 @@ import tensorflow as tf
 from floq_tf._src.base.changes import SCORING, UNTIL_ONLINE
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.settings import CountOrZero, NonNegative, StepCount
-from floq_tf._src.learning import flows, update
+from floq_tf._src.learning import flows
 from floq_tf._src.learning.parts import Batch, Metrics, Problem, Signature, repeat_rows
 from floq_tf._src.learning.policy import (
     Policy,
     PolicyModule,
     QFunction,
     clip,
+    cloning_loss,
     flow_signature,
 )
 from floq_tf._src.networks.mlp import MLP
@@ -28,15 +29,18 @@ class ClonedFlowPolicy(Policy):
     the one with the highest Q (Hansen-Estruch et al. 2023, arXiv 2304.10573).
 
     Args:
-      hidden: the widths of the velocity network's layers.
-      residual_blocks: if set, `hidden` describes one of so many residual blocks.
-      observation_blocks: if set, the observation first passes so many blocks of its own. They run
-        once for a decision, and the velocity network for each candidate and step.
+      observation_blocks: if set, the observation first passes this many residual blocks. They run
+        once for a decision, and the velocity network once for each candidate and step.
       learned_gain: the network gives an action a and a gain g for each of its numbers, and the
         velocity is g (a - x). It then need not carry the noise in x through its layers.
       num_steps: the Euler steps from noise to an action.
       noise_scale: multiplies the noise that candidates start from. Below 1 they stay nearer the
         data's usual actions, which leaves the critic fewer of the flow's mistakes to pick.
+
+    >>> ifql = floq_tf.Agent(
+    ...     policy=floq_tf.ClonedFlowPolicy(), best_of_n=floq_tf.BestOfN(num_candidates=32),
+    ...     backup="in_sample",
+    ... )
     """
 
     observation_blocks: CountOrZero = 0
@@ -67,13 +71,7 @@ class ClonedFlowPolicyModule(PolicyModule[ClonedFlowPolicy]):
         self.flow = self.network("flow_policy", features + actions + 1, outputs)
 
     def loss(self, batch: Batch, q: QFunction, noise: Noise) -> tuple[tf.Tensor, Metrics]:
-        loss = update.flow_matching_loss(
-            self._velocity(self._features(batch.observations)),
-            start=noise.normal("bc_start", batch.actions.shape),
-            end=batch.actions,
-            t=noise.uniform("bc_time", [batch.size])[:, None],
-            mask=batch.taken,
-        )
+        loss = cloning_loss(self._velocity(self._features(batch.observations)), batch, noise)
         return loss, {"bc_flow_loss": loss}
 
     def act(self, observations: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:

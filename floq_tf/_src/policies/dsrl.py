@@ -1,6 +1,5 @@
 """Noise-aliased DSRL (Wagenmaker et al. 2025, arXiv 2506.15799), offline: see docs/paper.md."""
 
-import math
 from collections.abc import Callable
 
 import keras
@@ -8,7 +7,7 @@ import tensorflow as tf
 
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.settings import Positive, StepCount, Widths
-from floq_tf._src.learning import flows, update
+from floq_tf._src.learning import densities, flows, update
 from floq_tf._src.learning.parts import Batch, Metrics, Problem, Signature
 from floq_tf._src.learning.policy import (
     Policy,
@@ -25,10 +24,23 @@ TARGET_ENTROPY = -0.5  # For each number of an action.
 
 
 class DSRLPolicy(Policy):
-    """A flow only imitates the data. An actor steers it, by choosing the noise it starts from."""
+    """Noise-aliased DSRL (Wagenmaker et al. 2025, arXiv 2506.15799).
 
-    noise_scale: Positive = 1.0  # The largest noise that it may choose: the setting to tune first.
-    num_steps: StepCount = 10  # Of the flow.
+    A flow only imitates the data. An actor steers it by choosing the noise w that it starts from.
+    A second critic learns Q(s, flow(s, w)), and the actor maximises that as in soft actor-critic.
+
+    Args:
+      noise_scale: the largest noise that the actor may choose. Tune it first: a smaller one stays
+        nearer the data's usual actions.
+      num_steps: the Euler steps of the flow.
+      noise_critic_hidden: the widths of the critic over noise. Its `members` and `scaled_output`
+        are those of the agent's critic.
+
+    >>> dsrl = floq_tf.Agent(critic=floq_tf.MonolithicCritic(), policy=floq_tf.DSRLPolicy())
+    """
+
+    noise_scale: Positive = 1.0
+    num_steps: StepCount = 10
     noise_critic_hidden: Widths = (512, 512, 512, 512)
 
     def build(self, problem: Problem) -> PolicyModule:
@@ -36,6 +48,18 @@ class DSRLPolicy(Policy):
 
 
 class DSRLPolicyModule(PolicyModule[DSRLPolicy]):
+    """The flow, its target network that is steered, and the actor and the critic over noise.
+
+    Args:
+      settings: a `DSRLPolicy`.
+      problem: the sizes and ranges.
+
+    >>> problem = extend.Problem(3, 2, 1, -1, 0, 0.9, 0, critic=floq_tf.MonolithicCritic())
+    >>> module = floq_tf.DSRLPolicy(hidden=(8,), noise_critic_hidden=(8,)).build(problem)
+    >>> module.act(tf.zeros([5, 3]), noise=tf.zeros([5, 2])).shape
+    TensorShape([5, 2])
+    """
+
     def __init__(self, settings: DSRLPolicy, problem: Problem):
         super().__init__(settings, problem)
         observation, action, critic = problem.observation_size, problem.action_size, problem.critic
@@ -54,7 +78,7 @@ class DSRLPolicyModule(PolicyModule[DSRLPolicy]):
 
     def loss(self, batch: Batch, q: QFunction, noise: Noise) -> tuple[tf.Tensor, Metrics]:
         observations, shape = batch.observations, batch.actions.shape
-        bc_flow_loss = cloning_loss(self.flow, batch, noise)
+        bc_flow_loss = cloning_loss(self.flow.given(observations), batch, noise)
 
         # A noise is worth what the action that it becomes is worth.
         start = noise.normal("distill_start", shape)
@@ -62,7 +86,8 @@ class DSRLPolicyModule(PolicyModule[DSRLPolicy]):
         distill_loss = update.mean_squared_error(self._noise_q(observations, start), worth)
 
         # Soft actor-critic over the noise.
-        start, log_density = self.choose(observations, noise.normal("policy", shape))
+        draw = noise.normal("policy", shape), *self._gaussian(observations)
+        start, log_density = self._start(*draw), tf.reduce_sum(densities.squashed_normal(*draw), -1)
         value = _through_input(lambda w: tf.reduce_mean(self._noise_q(observations, w), 0), start)
         temperature, entropy = tf.exp(self.log_temperature.value), -tf.reduce_mean(log_density)
         actor_loss = -tf.reduce_mean(value) - tf.stop_gradient(temperature) * entropy
@@ -77,16 +102,7 @@ class DSRLPolicyModule(PolicyModule[DSRLPolicy]):
         }
 
     def act(self, observations: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
-        return self.flow_actions(observations, self.choose(observations, noise)[0])
-
-    def choose(self, observations: tf.Tensor, noise: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The flow's start from a squashed Gaussian, and its log density before scaling."""
-        mean, log_std = tf.split(self.actor(observations), 2, axis=-1)
-        log_std = tf.clip_by_value(log_std, *LOG_STD_RANGE)
-        x = mean + tf.exp(log_std) * noise
-        gaussian = -(noise * noise + math.log(2 * math.pi)) / 2 - log_std
-        log_slope = 2 * (math.log(2) - x - tf.nn.softplus(-2 * x))  # Of tanh, without underflow.
-        return self.settings.noise_scale * tf.tanh(x), tf.reduce_sum(gaussian - log_slope, axis=-1)
+        return self.flow_actions(observations, self._start(noise, *self._gaussian(observations)))
 
     def flow_actions(
         self, observations: tf.Tensor, start: tf.Tensor, num_steps: flows.Steps | None = None
@@ -96,6 +112,14 @@ class DSRLPolicyModule(PolicyModule[DSRLPolicy]):
 
     def signatures(self) -> list[Signature]:
         return [flow_signature(self.flow_actions)]
+
+    def _gaussian(self, observations: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        mean, log_std = tf.split(self.actor(observations), 2, axis=-1)
+        return mean, tf.clip_by_value(log_std, *LOG_STD_RANGE)
+
+    def _start(self, noise: tf.Tensor, mean: tf.Tensor, log_std: tf.Tensor) -> tf.Tensor:
+        """The noise that the actor chooses for the flow."""
+        return self.settings.noise_scale * tf.tanh(mean + tf.exp(log_std) * noise)
 
     def _noise_q(self, observations: tf.Tensor, start: tf.Tensor) -> tf.Tensor:
         return self.noise_critic(tf.concat([observations, start], axis=-1))[..., 0]

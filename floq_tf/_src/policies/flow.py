@@ -21,12 +21,25 @@ from floq_tf._src.networks.mlp import MLP
 
 
 class FlowPolicy(Policy):
-    """A flow imitates the data. A one-step network stays near it, maximises Q, and acts."""
+    """FQL's policy (Park et al. 2025, arXiv 2502.02538), which floq keeps.
 
-    alpha: NonNegative = 10.0  # How near: the setting to tune first.
-    num_steps: StepCount = 10  # M
-    normalize_q: bool = False  # Divides the Q term by mean |Q|.
-    averaged: bool = False  # Acts with a slow copy of the one-step network, as steady as a target.
+    A flow imitates the data. A one-step network pi acts, and with Gaussian noise z its loss is
+    alpha * |pi(s, z) - flow(s, z)|^2 - Q(s, pi(s, z)).
+
+    Args:
+      alpha: how closely the one-step policy must follow the data. Tune it first: see
+        docs/metrics.md#tuning.
+      num_steps: M, the Euler steps of the flow.
+      normalize_q: divides the Q term by the batch's mean |Q|.
+      averaged: acts and bootstraps with a target network of the one-step policy, which is steadier.
+
+    >>> cautious = floq_tf.Agent(policy=floq_tf.FlowPolicy(alpha=300))
+    """
+
+    alpha: NonNegative = 10.0
+    num_steps: StepCount = 10
+    normalize_q: bool = False
+    averaged: bool = False
 
     proposals: ClassVar[tuple[str, ...]] = ("one_step", "flow")
 
@@ -39,6 +52,18 @@ class FlowPolicy(Policy):
 
 
 class FlowPolicyModule(PolicyModule[FlowPolicy]):
+    """The flow that imitates the data, and the one-step network that acts.
+
+    Args:
+      settings: a `FlowPolicy`.
+      problem: the sizes and ranges.
+
+    >>> problem = extend.Problem(3, 2, 1, -1, 0, 0.9, 0)
+    >>> module = floq_tf.FlowPolicy(hidden=(8,)).build(problem)
+    >>> module.act(tf.zeros([5, 3]), noise=tf.zeros([5, 2])).shape
+    TensorShape([5, 2])
+    """
+
     def __init__(self, settings: FlowPolicy, problem: Problem):
         super().__init__(settings, problem)
         inputs, outputs = problem.observation_size + problem.action_size, problem.action_size
@@ -52,8 +77,7 @@ class FlowPolicyModule(PolicyModule[FlowPolicy]):
 
     def loss(self, batch: Batch, q: QFunction, noise: Noise) -> tuple[tf.Tensor, Metrics]:
         observations, shape = batch.observations, batch.actions.shape
-        cloned = batch._replace(observations=self.view(observations, "flow"))
-        bc_flow_loss = cloning_loss(self.flow, cloned, noise)
+        bc_flow_loss = cloning_loss(self.flow.given(self.view(observations, "flow")), batch, noise)
 
         start = noise.normal("policy", shape)
         actions = self.one_step(tf.concat([self.view(observations, "one_step"), start], axis=-1))

@@ -6,6 +6,7 @@ import tensorflow as tf
 
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.settings import NonNegative
+from floq_tf._src.learning import densities
 from floq_tf._src.learning.parts import Batch, Metrics, Problem
 from floq_tf._src.learning.policy import Policy, PolicyModule, QFunction, clip
 
@@ -13,9 +14,16 @@ LOG_STD_RANGE = (-5.0, 2.0)
 
 
 class GaussianPolicy(Policy):
-    """A diagonal Gaussian, fitted to the data's actions by maximum likelihood."""
+    """Behaviour cloning with a diagonal Gaussian, whose loss is -log p(a | s) on the data.
 
-    temperature: NonNegative = 0.0  # Scales the noise when acting: 0 is the mean, 1 a sample.
+    Args:
+      temperature: scales the noise of its actions, so that 0 is the mean and 1 a sample. Online
+        exploration always samples.
+
+    >>> cloning = floq_tf.Agent(critic=None, policy=floq_tf.GaussianPolicy())
+    """
+
+    temperature: NonNegative = 0.0
 
     needs_critic: ClassVar[bool] = False
 
@@ -24,19 +32,26 @@ class GaussianPolicy(Policy):
 
 
 class GaussianPolicyModule(PolicyModule[GaussianPolicy]):
+    """One network for the Gaussian's mean and standard deviation.
+
+    Args:
+      settings: a `GaussianPolicy`.
+      problem: the sizes and ranges.
+
+    >>> problem = extend.Problem(3, 2, 1, -1, 0, 0.9, 0)
+    >>> module = floq_tf.GaussianPolicy(hidden=(8,)).build(problem)
+    >>> module.act(tf.zeros([5, 3]), noise=tf.zeros([5, 2])).shape
+    TensorShape([5, 2])
+    """
+
     def __init__(self, settings: GaussianPolicy, problem: Problem):
         super().__init__(settings, problem)
         sizes = problem.observation_size, 2 * problem.action_size
         self.actor = self.network("gaussian_policy", *sizes, output_gain=0.01)
 
     def loss(self, batch: Batch, q: QFunction, noise: Noise) -> tuple[tf.Tensor, Metrics]:
-        with tf.init_scope():  # Seconds to import, and no other agent needs it.
-            from tensorflow_probability import distributions
-
-            normal = distributions.Normal
-
         mean, std = self._mean_and_std(batch.observations)
-        log_densities = batch.taken * normal(mean, std).log_prob(batch.actions)
+        log_densities = batch.taken * densities.normal(batch.actions, mean, std)
         loss = -tf.reduce_mean(tf.reduce_sum(log_densities, axis=-1))
         return loss, {"bc_loss": loss, "std": tf.reduce_mean(std)}
 

@@ -1,7 +1,5 @@
 """ReBRAC's actor (Tarasov et al. 2023), configured as in the FQL paper."""
 
-from typing import ClassVar
-
 import tensorflow as tf
 
 from floq_tf._src.base.noise import Noise
@@ -15,18 +13,50 @@ NOISE_SCALE, NOISE_LIMIT = 0.2, 0.5
 
 
 class ReBRACPolicy(Policy):
-    """A tanh actor. Leaving the data's actions costs both the actor and the TD target."""
+    """ReBRAC's deterministic actor (Tarasov et al. 2023, arXiv 2305.09836).
 
+    Its loss is actor_penalty * |pi(s) - a|^2 - Q(s, pi(s)) / mean |Q|. The value in a TD target is
+    lowered by critic_penalty * |pi(s') - a'|^2, where a' is the data's next action.
+
+    Args:
+      update_interval: the actor learns on every n-th update.
+      actor_penalty: the weight of the squared distance from the data's action.
+      critic_penalty: the weight of the squared distance from the data's next action.
+      reference_delay: delays as the floq authors' ReBRAC does. Between the actor's turns the
+        critic's target network waits too, and Adam's momentum still moves the actor. With False,
+        those updates are the critic's alone, as for any other policy.
+
+    >>> rebrac = floq_tf.Agent(
+    ...     critic=floq_tf.MonolithicCritic(aggregation="min"), policy=floq_tf.ReBRACPolicy()
+    ... )
+    """
+
+    update_interval = 2
     actor_penalty: NonNegative = 0.01
     critic_penalty: NonNegative = 0.01
+    reference_delay: bool = True
 
-    update_interval: ClassVar[int] = 2
+    @property
+    def delays_as_rebrac(self) -> bool:
+        return self.reference_delay
 
     def build(self, problem: Problem) -> PolicyModule:
         return ReBRACPolicyModule(self, problem)
 
 
 class ReBRACPolicyModule(PolicyModule[ReBRACPolicy]):
+    """The actor and its target network.
+
+    Args:
+      settings: a `ReBRACPolicy`.
+      problem: the sizes and ranges.
+
+    >>> problem = extend.Problem(3, 2, 1, -1, 0, 0.9, 0)
+    >>> module = floq_tf.ReBRACPolicy(hidden=(8,)).build(problem)
+    >>> module.act(tf.zeros([5, 3]), noise=tf.zeros([5, 2])).shape
+    TensorShape([5, 2])
+    """
+
     def __init__(self, settings: ReBRACPolicy, problem: Problem):
         super().__init__(settings, problem)
         sizes = problem.observation_size, problem.action_size

@@ -15,14 +15,31 @@ from floq_tf._src.networks.mlp import MLP
 
 
 class SORLPolicy(Policy):
-    """One shortcut model: a flow that is told the size of its step, so that any number will do."""
+    """SORL (Espinosa-Dice et al. 2025, arXiv 2505.22866): one shortcut model.
 
-    q_weight: NonNegative = 100.0  # The setting to tune first.
+    It is a flow that is told the size of its step, so that it can act in any number of steps. Its
+    loss has three terms: -Q through all its steps, flow matching on the data for the smallest step,
+    and the consistency of each larger step with two of half its size.
+
+    Args:
+      q_weight: the weight of Q over its mean size. Tune it first: a smaller one stays nearer the
+        data.
+      flow_weight: the weight of the flow-matching loss.
+      consistency_weight: the weight of the consistency loss.
+      num_steps: the finest division of time, a power of two.
+      backprop_steps: each update takes 1, 2, 4, ... steps, up to this many. None is `num_steps`.
+      acting_steps: the steps that it acts with, which may change after training. None is
+        `backprop_steps`.
+
+    >>> sorl = floq_tf.Agent(critic=floq_tf.MonolithicCritic(), policy=floq_tf.SORLPolicy())
+    """
+
+    q_weight: NonNegative = 100.0
     flow_weight: NonNegative = 10.0
     consistency_weight: NonNegative = 10.0
-    num_steps: StepCount = 8  # The finest division of time.
-    backprop_steps: StepCount | None = None  # The most that training takes. None: num_steps.
-    acting_steps: Annotated[StepCount | None, UNTIL_ONLINE, SCORING] = None  # None: the same.
+    num_steps: StepCount = 8
+    backprop_steps: StepCount | None = None
+    acting_steps: Annotated[StepCount | None, UNTIL_ONLINE, SCORING] = None
 
     condition_size: ClassVar[int] = 1  # Q depends on how many steps the policy will take.
 
@@ -40,7 +57,17 @@ class SORLPolicy(Policy):
 
 
 class SORLPolicyModule(PolicyModule[SORLPolicy]):
-    """A step of level n covers 1 / 2**n of the time from noise to action."""
+    """The shortcut model and its target network. A step of level n takes 1 / 2**n of the time.
+
+    Args:
+      settings: a `SORLPolicy`.
+      problem: the sizes and ranges.
+
+    >>> problem = extend.Problem(3, 2, 1, -1, 0, 0.9, 0)
+    >>> module = floq_tf.SORLPolicy(hidden=(8,)).build(problem)
+    >>> module.act(tf.zeros([5, 3]), noise=tf.zeros([5, 2])).shape
+    TensorShape([5, 2])
+    """
 
     def __init__(self, settings: SORLPolicy, problem: Problem):
         super().__init__(settings, problem)

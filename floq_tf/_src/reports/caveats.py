@@ -12,6 +12,7 @@ from floq_tf._src.tasks.oracles import RECIPES
 
 Flag = tuple[str, str]
 """A kind, and its detail."""
+_NOT_THE_AGENTS = "Task.", "OGBench.", "Schedule.", "Replay."
 
 
 def of_runs(scores: Scores) -> dict[Result, list[Flag]]:
@@ -38,8 +39,10 @@ def _of_run(run: Result) -> Iterator[Flag]:
     elif run.scored_at < (total := bindings.total_steps(run.settings)):
         yield "early score", f"from step {run.scored_at:,} of {total:,}"
     for entry in run.history:
-        if names := [name for name in entry["changed"] if name.startswith(("Agent.", "BestOfN."))]:
+        if names := [name for name in entry["changed"] if not name.startswith(_NOT_THE_AGENTS)]:
             yield "changed midway", f"{', '.join(names)}, at step {entry['step']:,}"
+    if run.init_from:
+        yield "warm start", f"from a run of {run.init_from['step']:,} steps, which are not counted"
     if run.data.get("origin") == "regenerated":
         yield "regenerated data", "made by OGBench's recipe, but not the official file"
     if run.data and run.data["episodes"] < (official := _official_episodes(run)):

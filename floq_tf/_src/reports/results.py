@@ -40,6 +40,7 @@ class Result:
     core_seconds: dict[int, float]  # Of training, by step. Empty where it was not recorded.
     history: list[dict[str, Any]]  # Of changes to its settings, as in run.json.
     policy: dict[str, Any]  # As in run.json. Empty unless it was cloned before the critic learned.
+    init_from: dict[str, Any]  # As in run.json. Empty unless it had a warm start.
 
     @property
     def has_sparse_rewards(self) -> bool:
@@ -116,6 +117,7 @@ def _read(path: Path, name: str, scoring: Scoring) -> Result:
     return Result(
         name, agent, task, seed, settings, record.get("data") or {}, step, metric, curve, status,
         score, end, seconds, record.get("history", []), record.get("policy", {}),
+        record.get("init_from", {}),
     )  # fmt: skip
 
 

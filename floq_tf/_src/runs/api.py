@@ -16,19 +16,20 @@ from floq_tf._src.base.files import PathLike
 from floq_tf._src.data.replay import Replay
 from floq_tf._src.envs.make import Env
 from floq_tf._src.runs import launch, resume
-from floq_tf._src.runs.config import Config
+from floq_tf._src.runs.callbacks import Callback, checked
+from floq_tf._src.runs.config import WARM_UP_EPISODES, Config
 from floq_tf._src.runs.folder import RunFolder
 from floq_tf._src.runs.saver import SavedAndFailed
 from floq_tf._src.runs.schedule import Schedule
 from floq_tf._src.serving import devices, export
 from floq_tf._src.serving.runtimes import RUNTIMES
 from floq_tf._src.tasks.dataset import Dataset
-from floq_tf._src.tasks.task import Task
+from floq_tf._src.tasks.task import Data, Task
 
 
 def fit(
     agent: Agent,
-    dataset: Dataset,
+    dataset: Dataset | None,
     steps: int,
     *,
     env: str | gymnasium.Env | Callable[[], gymnasium.Env] | None = None,
@@ -38,41 +39,65 @@ def fit(
     validation_fraction: float = 0.05,
     replay: Replay | None = None,
     sparse_rewards: bool | None = None,
+    init_from: PathLike | Agent | None = None,
     policy_from: PathLike | None = None,
+    callbacks: Sequence[Callback] = (),
     **schedule: Any,
 ) -> list[dict[str, Any]]:
-    """Trains `agent` in place for `steps` more offline updates, and returns the logged metrics.
+    """Trains `agent` in place for `steps` more offline updates, and then for any online steps.
+
+    The agent keeps its compiled step, so another call with the same data compiles nothing.
 
     Args:
-      agent: new, or trained before.
-      dataset: the transitions to learn from.
-      steps: offline updates to add to `agent.step`.
+      agent: new, or trained before. It then keeps the bounds and normalisation of its first data.
+      dataset: the transitions to learn from. To learn online from nothing, pass None and
+        `steps=0`: ten episodes of random actions take its place.
+      steps: offline updates to add to `agent.step`. It may be 0 if there are `online_steps`.
       env: for evaluation, fine-tuning and action bounds. An id, an environment, or a function
         that makes one. Fine-tuning with evaluation takes two, so an id or a function.
       root_dir: keeps a run folder there, with exports. A new agent resumes the run that it holds.
-      action_low: with `action_high`, the bounds. By default the environment's, or the data's.
-      action_high: see `action_low`.
+      action_low: one number, or one for each dimension. By default the environment's, or else the
+        data's.
+      action_high: as `action_low`.
       validation_fraction: the share of episodes held out for validation losses.
-      replay: how online data joins the dataset.
+      replay: where the dataset is kept, and how online data joins it.
       sparse_rewards: replaces the rewards, in the data and in `env`, by -1 for each step and 0 for
         the one that ends the task. By default as the agent was trained, and False for a new one.
+      init_from: a run folder, one of its checkpoint files or a trained agent, whose weights a new
+        agent starts from. The data and the settings may be new: see docs/runs.md#warm-starts.
       policy_from: a run folder whose `ClonedFlowPolicy` a new agent takes as it is, so that only
         the critic is trained.
-      **schedule: any other `Schedule` setting, such as `online_steps` or `eval_episodes`.
+      callbacks: instances of `Callback`, which see each logged row and may stop training.
+      **schedule: any other `Schedule` setting, such as `online_steps`. Here `log_interval` is
+        1000, `eval_episodes` 10 and `eval_workers` 1 by default.
+
+    Returns:
+      The logged rows of metrics, each a dict with its `step`: see docs/metrics.md.
+
+    >>> observations, actions = np.random.default_rng(0).uniform(-1, 1, (2, 500, 1))
+    >>> dataset = floq_tf.Dataset(
+    ...     observations=observations, actions=actions, rewards=-np.abs(actions - observations),
+    ...     terminals=np.ones(500),
+    ... )
+    >>> agent = floq_tf.Agent(
+    ...     critic=floq_tf.MonolithicCritic(hidden=(16,)), policy=floq_tf.FlowPolicy(hidden=(16,))
+    ... )
+    >>> [row["step"] for row in floq_tf.fit(agent, dataset, 20, log_interval=10)]
+    [10, 20]
     """
-    if not isinstance(dataset, Dataset):
+    is_only_online = bool(not steps and schedule.get("online_steps"))
+    if not (isinstance(dataset, Dataset) or (dataset is None and is_only_online)):
         raise InputError(
-            "dataset must be a floq_tf.Dataset: see Dataset(...) and Dataset.load(...)."
+            "dataset must be a floq_tf.Dataset: see Dataset(...) and Dataset.load(...). It may be "
+            "None only with steps=0 and online_steps."
         )
     allowed = set(vars(Schedule())) - {"offline_steps"}
     if unknown := set(schedule) - allowed:
         raise InputError(
             f"fit has no argument {min(unknown)!r}. The schedule's are {sorted(allowed)}."
         )
-    if steps < 0 or not (steps or (agent.step and schedule.get("online_steps"))):
-        raise InputError(
-            f"steps must be positive, not {steps}, except to fine-tune a trained agent."
-        )
+    if steps <= 0 and not is_only_online:
+        raise InputError(f"steps must be positive, not {steps}, or 0 if there are online_steps.")
     # Worker processes would import the caller's script again.
     defaults: dict[str, Any] = {"log_interval": 1000, "eval_episodes": 10, "eval_workers": 1}
     plan = Schedule(offline_steps=agent.step + steps, **defaults | schedule)
@@ -99,29 +124,44 @@ def fit(
         assert callable(env)
         return Env(env(), "the environment")
 
+    def load_data(env: Env | None, earlier: dict | None) -> Data:
+        if dataset is None:
+            return task.load(env, config.ogbench, earlier)
+        # Training takes the copy's arrays away, and leaves the caller's.
+        return task.split(copy.copy(dataset), {"origin": "Python"}, env, earlier)
+
     config = Config(agent, task, schedule=plan, replay=replay or Replay())
+    task.random_episodes = WARM_UP_EPISODES if dataset is None else 0
     with contextlib.ExitStack() as stack:
         try:
             return launch.train(
                 config,
                 RunFolder(root_dir or stack.enter_context(tempfile.TemporaryDirectory())),
-                # Training takes the copy's arrays away, and leaves the caller's.
-                load_data=lambda env, earlier: task.split(
-                    copy.copy(dataset), {"origin": "Python"}, env, earlier
-                ),
+                load_data=load_data,
                 new_env=None if env is None or isinstance(env, str) else new_env,
                 export=root_dir is not None,
-                policy_from=None if policy_from is None else RunFolder(policy_from),
+                init_from=init_from,
+                policy_from=policy_from,
+                callbacks=checked(callbacks),
             )
         except SavedAndFailed as failure:
             raise failure.__cause__ or failure from None  # The caller's own, as it was raised.
 
 
 def export_models(agent: Agent, root_dir: PathLike, format: str = "savedmodel") -> dict[str, Path]:
-    """Exports the agent under `root_dir/export/`, and returns the path of each model.
+    """Exports the agent for serving: see export/README.md.
 
-    'savedmodel' writes `<model>/<step>/`, and names that step in `models.config`. 'litert' and
-    'onnx' write `<format>/<step>/<model>.tflite` or `.onnx`.
+    Args:
+      agent: trained.
+      root_dir: the models go to `export/` in this folder.
+      format: 'savedmodel' writes `<model>/<step>/`, and names that step in `models.config`.
+        'litert' and 'onnx' write `<format>/<step>/<model>.tflite` or `.onnx`.
+
+    Returns:
+      The path of each model, by its name.
+
+    >>> sorted(floq_tf.export_models(agent, "my_run"))  # The agent of `fit`'s example.
+    ['best_of_n', 'critic', 'policy']
     """
     if format == "savedmodel":
         return export.export_models(agent.model, RunFolder(root_dir).export)

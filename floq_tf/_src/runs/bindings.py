@@ -37,6 +37,8 @@ _ADDED_SINCE = {
         "expectile": "0.9",
         "muon_weight_decay": "0.02",
         "muon_interval": "1",
+        "policy_learning_rate": "None",
+        "policy_muon_rate": "None",
     },
     "BestOfN": {"aggregation": "'mean'"},
     "Replay": {"storage": "'auto'"},
@@ -49,9 +51,10 @@ _ADDED_SINCE = {
     },
     "MonolithicCritic": {"scaled_output": "False"},
     "QuantileCritic": {"scaled_output": "False"},
-    "FlowPolicy": {"residual_blocks": "0"},
-    "GaussianPolicy": {"residual_blocks": "0"},
-    "ReBRACPolicy": {"residual_blocks": "0"},
+    "FlowPolicy": {"residual_blocks": "0", "update_interval": "1"},
+    "GaussianPolicy": {"residual_blocks": "0", "update_interval": "1"},
+    "ReBRACPolicy": {"residual_blocks": "0", "update_interval": "2", "reference_delay": "True"},
+    **{f"{name}Policy": {"update_interval": "1"} for name in ("ClonedFlow", "DSRL", "SORL")},
 }
 PHASES = ("Schedule.offline_steps", "Schedule.online_steps")
 _UNSCORED = ("Agent.seed", "Task.env_name", "Task.task_id", "Replay.storage")

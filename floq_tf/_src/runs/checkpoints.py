@@ -82,8 +82,13 @@ def state_of(model: Model) -> State:
     for name, value in state.items():
         if not np.isfinite(value).all():
             raise Diverged.at(model.step, name)
+    if model.online_episodes:
+        state["online/episode"] = np.array(model.online_episodes - 1)
     return state | {"step": np.array(model.step, np.int64)}
 
 
 def holds(state: State, model: Model) -> bool:
-    return all(np.array_equal(value, state.get(k, ())) for k, value in state_of(model).items())
+    own = state_of(model)
+    return all(
+        np.array_equal(own[name], state.get(name, ())) for name in [*model.variables(), "step"]
+    )

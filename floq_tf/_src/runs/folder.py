@@ -58,13 +58,13 @@ class RunFolder:
         if self.config.exists():
             self._set_aside_edits(config)
         record = {"format_version": FORMAT_VERSION, **details, "versions": package_versions()}
-        if self.record.exists() and any(
-            self.checkpoints.glob("*.npz")
-        ):  # Those that it began with stay.
-            earlier = self.read_record()
+        if self.record.exists() and any(self.checkpoints.glob("*.npz")):
+            earlier = self.read_record()  # The versions that it began with stay.
             seen = [earlier["versions"], *earlier.get("later_versions", ()), record["versions"]]
             first, *later = (versions for versions, _ in itertools.groupby(seen))
             record |= {"versions": first} | ({"later_versions": later} if later else {})
+            if ranges := self._earlier_reward_ranges(earlier, spec):
+                record["earlier_reward_ranges"] = ranges
         record |= {"spec": dataclasses.asdict(spec), "config": config.splitlines()}
         files.write_json(self.record, record)
         files.write_text(self.config, config)
@@ -99,8 +99,13 @@ class RunFolder:
             )
         return record
 
-    def read_spec(self) -> Spec:
-        fields = self.read_record()["spec"]
+    def read_spec(self, step: int | None = None) -> Spec:
+        """The newest, or the one that the checkpoint of `step` was trained with."""
+        record = self.read_record()
+        fields = record["spec"]
+        for last_step, low, high in reversed(record.get("earlier_reward_ranges", [])):
+            if step is not None and step <= last_step:
+                fields |= {"reward_min": low, "reward_max": high}
         layouts = [name for name in fields if name.endswith("_layout") and fields[name]]
         return Spec(**fields | {name: list(map(tuple, fields[name])) for name in layouts})
 
@@ -118,6 +123,15 @@ class RunFolder:
     def read_scores(self) -> list[list[Row]]:
         history = self.read_record().get("history", []) if self.record.exists() else []
         return scores(self.read_metrics(), history)
+
+    def _earlier_reward_ranges(self, record: dict[str, Any], spec: Spec) -> list[list]:
+        """Each [last step, least, most]. New data may widen the range, which rescales Q."""
+        ranges = record.get("earlier_reward_ranges", [])
+        old = [record["spec"]["reward_min"], record["spec"]["reward_max"]]
+        if old == [spec.reward_min, spec.reward_max]:
+            return ranges
+        steps = [int(path.stem) for path in self.checkpoints.glob("*.npz") if path.stem.isdigit()]
+        return [*ranges, [max(steps, default=0), *old]]
 
     def _set_aside_edits(self, new_config: str) -> None:
         written = self.read_record().get("config")

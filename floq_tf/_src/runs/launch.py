@@ -1,24 +1,20 @@
 """The way of a run: open the folder, load the task, build the model, loop."""
 
 import contextlib
-import dataclasses
 import functools
 import logging
 import os
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from floq_tf._src.agents.learner import Learner
 from floq_tf._src.agents.model import Model
 from floq_tf._src.base import hardware
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.spec import Spec
-from floq_tf._src.data import placement
-from floq_tf._src.data.replay import MixedReplay, Replay
-from floq_tf._src.data.storage import StoredDataset
 from floq_tf._src.envs.evaluation import Evaluator
 from floq_tf._src.envs.make import Env, make_env
-from floq_tf._src.runs import checkpoints, cloned_policy, estimates, resume
+from floq_tf._src.runs import checkpoints, cloned_policy, preparation, resume
+from floq_tf._src.runs.callbacks import Callback, CallbackList
 from floq_tf._src.runs.cloned_policy import ClonedPolicy
 from floq_tf._src.runs.config import Config
 from floq_tf._src.runs.folder import Row, RunFolder
@@ -27,10 +23,11 @@ from floq_tf._src.runs.loop import Loop
 from floq_tf._src.runs.monitor import Monitor
 from floq_tf._src.runs.online import Collector
 from floq_tf._src.runs.replay_log import ReplayLog
+from floq_tf._src.runs.resume import ResumeState
 from floq_tf._src.runs.saver import Saver
+from floq_tf._src.runs.warm_start import Source, WarmStart
 from floq_tf._src.serving.export import export_models
-from floq_tf._src.tasks import inspection
-from floq_tf._src.tasks.task import Data, Source, Task
+from floq_tf._src.tasks.task import Data
 
 log = logging.getLogger(__name__)
 
@@ -39,24 +36,25 @@ def train(
     config: Config,
     folder: RunFolder,
     *,
-    load_data: Callable[[Env | None, Source | None], Data] | None = None,
+    load_data: Callable[[Env | None, dict | None], Data] | None = None,
     new_env: Callable[[], Env] | None = None,
     export: bool = True,
-    policy_from: RunFolder | None = None,
+    init_from: Source | None = None,
+    policy_from: Source | None = None,
+    callbacks: Sequence[Callback] = (),
 ) -> list[Row]:
     """Trains `config.agent` in place, and returns the rows of metrics.jsonl.
 
-    `load_data` and `new_env` stand in for the sources that `config.task` names. `policy_from` is
-    a run whose cloned policy takes the place of pretraining.
+    `load_data` and `new_env` stand in for the sources that `config.task` names.
     """
-    policy = cloned_policy.take(policy_from, config.agent, folder) if policy_from else None
-    task, schedule, text = config.task, config.schedule, config.text()
+    agent, task, schedule = config.agent, config.task, config.schedule
+    starts = _warm_starts(config, folder, init_from, policy_from)
+    text, trained = config.text(), agent.model if agent.step else None
     if (env_name := task.simulator()) and not new_env:
         new_env = functools.partial(make_env, env_name)
     if schedule.online_steps and not new_env:
         raise InputError("Schedule.online_steps needs an environment: set Task.env_name.")
-    _check_gpu()
-    trained = config.agent.model if config.agent.step else None
+    _check_devices()
 
     with contextlib.ExitStack() as stack:
         env = stack.enter_context(new_env()) if new_env else None
@@ -64,13 +62,15 @@ def train(
             task.check_source()
         stack.enter_context(folder.locked())
         resumed = resume.find(folder, config, evaluates=bool(env and schedule.eval_episodes))
-        if config.agent.pretraining and not (resumed.state or trained or policy):
+        if agent.pretraining and not (resumed.state or trained or policy_from is not None):
             alone, own = cloned_policy.pretraining_config(config), RunFolder(folder.pretraining)
-            train(alone, own, load_data=load_data, new_env=new_env, export=False)
-            policy = ClonedPolicy(own)
-        if policy:
-            resumed.policy = policy.describe()
-            resumed.core_seconds = resumed.policy["core_seconds"]
+            train(
+                alone, own, load_data=load_data, new_env=new_env, export=False, init_from=init_from
+            )
+            starts.append(ClonedPolicy(own.root))
+        if starts:
+            resumed.origins = {start.KEY: start.describe() for start in starts}
+            resumed.core_seconds = resumed.origins.get("policy", {}).get("core_seconds", 0.0)
         _announce(config, folder)
         if resumed.state and env:
             folder.warn_of_other_simulators()
@@ -78,134 +78,106 @@ def train(
         known = trained.spec if trained else folder.read_spec() if resumed.state else None
         if known and known.sparse_rewards != task.sparse_rewards:
             raise InputError(f"This agent was trained with sparse_rewards={known.sparse_rewards}.")
-        known = policy.spec if policy else known
-        if known and env:
-            env.arranged(known.observation_layout)
-        data = (
-            load_data(env, resumed.data)
-            if load_data
-            else task.load(env, config.ogbench, resumed.data)
-        )
-        if known:
-            for part in data.parts:
-                part.arrange(known)
-        if task.sparse_rewards:
-            data.make_rewards_sparse()
-        description = describe(data)
+        data = _load(config, load_data, env, starts[0].spec if starts else known, resumed)
+        description = preparation.describe(data)
         resume.check_data(folder, resumed, description["fingerprint"])
 
-        model = _go_on_with(trained, resumed, config, folder) or new_model(
-            config, data, env, policy
-        )
-        view = model.spec.observation_layout, model.spec.camera_layout, config.agent.frame_stack
-        model.spec = _fitted(model.spec, data, env and env.seen_as(*view), env_name, task)
-        config.agent.model, seed = model, config.agent.seed
-        learner, mixed_replay = make_learner(config, data)
+        model = _go_on_with(trained, resumed, config, folder)
+        model = model or preparation.new_model(config, data, env, *starts)
+        agent.model = preparation.adapted(model, config, data, env, env_name)
+        learner = preparation.make_learner(config, data)
         folder.write(
-            text, model.spec, resumed.rows, seed=seed, data=description, history=resumed.history,
-            device=hardware.device_name(), bfloat16=learner.bfloat16, tf32=learner.tf32,
-            **{"policy": resumed.policy} if resumed.policy else {},
+            text, agent.model.spec, resumed.rows, seed=agent.seed, data=description,
+            history=resumed.history, device=hardware.device_name(), bfloat16=learner.bfloat16,
+            tf32=learner.tf32, **resumed.origins,
         )  # fmt: skip
 
-        collector = evaluator = None
-        replay_log = ReplayLog(folder.replay, mixed_replay)
-        if new_env and schedule.online_steps:
-            actor = model.inference.actor(explore=True)
-            online_env = stack.enter_context(new_env()).seen_as(*view)
-            online_env.sparse_rewards = task.sparse_rewards
-            collector = Collector(online_env, actor, mixed_replay, seed)
-            if resumed.state and (online := schedule.progress(model.step).online):
-                collector.restore(resumed.state, replay_log.read(resumed.state, online), online)
+        online_env = stack.enter_context(new_env()) if new_env and schedule.online_steps else None
+        evaluator = None
         if env and schedule.eval_episodes:
             env.sparse_rewards = task.sparse_rewards
             evaluator = Evaluator(env, env_name, schedule.eval_workers)
             stack.callback(evaluator.close)
-        logger = stack.enter_context(contextlib.closing(Logger(folder, config)))
+        return _loop(config, folder, resumed, learner, online_env, evaluator, callbacks, export)
+
+
+def _warm_starts(
+    config: Config, folder: RunFolder, init_from: Source | None, policy_from: Source | None
+) -> list[WarmStart]:
+    if init_from is not None and policy_from is not None:
+        raise InputError("Give init_from or policy_from, not both.")
+    kinds = (WarmStart, init_from), (ClonedPolicy, policy_from)
+    opened = (kind.open(x, config.agent, folder) for kind, x in kinds if x is not None)
+    return list(filter(None, opened))
+
+
+def _load(
+    config: Config,
+    load_data: Callable[[Env | None, dict | None], Data] | None,
+    env: Env | None,
+    known: Spec | None,
+    resumed: ResumeState,
+) -> Data:
+    """With its columns in the order that earlier training has `known`."""
+    if known and env:
+        env.arranged(known.observation_layout)
+    if load_data:
+        data = load_data(env, resumed.data)
+    else:
+        data = config.task.load(env, config.ogbench, resumed.data)
+    for part in data.parts:
+        if known:
+            part.arrange(known)
+    return data
+
+
+def _loop(
+    config: Config,
+    folder: RunFolder,
+    resumed: ResumeState,
+    learner: Learner,
+    online_env: Env | None,
+    evaluator: Evaluator | None,
+    callbacks: Sequence[Callback],
+    export: bool,
+) -> list[Row]:
+    agent, model, schedule = config.agent, config.agent.model, config.schedule
+    replay_log, collector = ReplayLog(folder.replay, learner.replay), None
+    if online_env:
+        online_env.seen_as(model.spec.observation_layout, model.spec.camera_layout, model.history)
+        online_env.sparse_rewards = config.task.sparse_rewards
+        actor = model.inference.actor(explore=True)
+        collector = Collector(online_env, actor, learner.replay, agent.seed, model.online_episodes)
+        if resumed.state and (online := schedule.progress(model.step).online):
+            collector.restore(resumed.state, replay_log.read(resumed.state, online), online)
+    with contextlib.closing(Logger(folder, config)) as logger:
+        saver = Saver(folder, resumed.history, schedule, model, collector, replay_log)
         Loop(
             schedule, model, learner, collector, Monitor(model, learner, schedule, evaluator),
-            logger, Saver(folder, resumed.history, schedule, model, collector, replay_log),
+            logger, saver, CallbackList(callbacks, agent, saver, logger.rows),
             functools.partial(export_models, model, folder.export, False) if export else None,
             resumed.core_seconds,
         ).run()  # fmt: skip
-        if export and not (env or load_data or model.spec.camera_layout):
-            log.info(
-                "To estimate whether the policy is better than the logs (with --step=all, to rank "
-                "the checkpoints):\n    %s", estimates.command(folder),
-            )  # fmt: skip
-        return logger.rows
-
-
-def describe(data: Data) -> dict[str, Any]:
-    training, validation = data.training, data.validation
-    log.info(
-        "Data (%s): %s transitions in %s episodes of mean return %.4g, and %s for validation.",
-        data.source.get("path", data.source["origin"]), f"{len(training):,}",
-        f"{training.num_episodes:,}", training.rewards.sum(dtype=float) / training.num_episodes,
-        f"{len(validation):,}" if validation else "none",
-    )  # fmt: skip
-    counts: dict[str, Any] = {"transitions": len(training), "episodes": training.num_episodes}
-    if not training.is_simulated:
-        log.info("\n".join(f"  {line}" for line in training.report.lines()))
-        counts |= {"columns": training.report.roles, "left_out": training.report.dropped}
-    return data.source | counts | {"fingerprint": training.fingerprint()}
-
-
-def new_model(
-    config: Config, data: Data, env: Env | None, policy: ClonedPolicy | None = None
-) -> Model:
-    task, agent = config.task, config.agent
-    spec = inspection.inspect(data.parts, env, task.environment, task.action_low, task.action_high)
-    inspection.warn_about_scale(
-        spec, agent.normalize_observations, agent.reward_scale, agent.reward_shift
-    )
-    if task.sparse_rewards:  # Whether or not the data has both.
-        spec = dataclasses.replace(spec, reward_min=-1.0, reward_max=0.0, sparse_rewards=True)
-    model = Model(agent, policy.spec_for(spec) if policy else spec)
-    if policy:
-        policy.copy_into(model)
-    return model
-
-
-def make_learner(config: Config, data: Data) -> tuple[Learner, MixedReplay]:
-    """Moves the data to the device, which empties `data`."""
-    inspection.check_chunks(data.training, config.agent.chunk_length)
-    model, parts = config.agent.model, [part.release() for part in data.parts]
-    on_device = placement.on_device(
-        parts, config.replay.storage, bool(config.schedule.online_steps)
-    )
-    stored = [StoredDataset(part, on_device) for part in parts]
-    mixed_replay = MixedReplay(
-        stored[0], config.replay, config.schedule.online_steps, model.returns()
-    )
-    validation = [MixedReplay(part, Replay(), returns=model.returns()) for part in stored[1:]]
-    return Learner(model, mixed_replay, *validation), mixed_replay
+    return logger.rows
 
 
 def _go_on_with(
-    trained: Model | None, resumed: resume.ResumeState, config: Config, folder: RunFolder
+    trained: Model | None, resumed: ResumeState, config: Config, folder: RunFolder
 ) -> Model | None:
     """The folder's model or else the caller's. Where there are both, they must be the same."""
     if not resumed.state:
         return trained
     if trained and not checkpoints.holds(resumed.state, trained):
         raise InputError(f"{folder.root} holds another agent, or another step. Pick a new folder.")
-    model = trained or Model(config.agent, folder.read_spec())
-    model.restore(resumed.state, int(resumed.state["step"]))
+    step = int(resumed.state["step"])
+    model = trained or Model(config.agent, folder.read_spec(step))
+    model.restore(resumed.state, step)
     log.info("Resuming from step %d.", model.step)
     return model
 
 
-def _fitted(spec: Spec, data: Data, env: Env | None, env_name: str | None, task: Task) -> Spec:
-    """A model that goes on may meet new data, or an environment for the first time."""
-    inspection.check_bounds(spec, task.action_low, task.action_high)
-    inspection.check_data(spec, data.parts, env)
-    if env:
-        env.check_fit(spec.observation_size, spec.action_size, spec.observation_layout)
-    actions = spec.action_layout or data.training.action_layout
-    return dataclasses.replace(spec, env_name=env_name or spec.env_name, action_layout=actions)
-
-
-def _check_gpu() -> None:
+def _check_devices() -> None:
+    hardware.check_one_device()
     advice = "TensorFlow needs CUDA's libraries: in a checkout of floq_tf, pip install '.[gpu]'"
     if os.environ.get("FLOQ_REQUIRE_GPU") == "1" and not hardware.gpus():
         raise InputError(

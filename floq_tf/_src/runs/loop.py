@@ -10,6 +10,7 @@ from tqdm import tqdm
 from floq_tf._src.agents.learner import SECONDS_PER_CALL, Learner, NonFiniteLoss
 from floq_tf._src.agents.model import Model
 from floq_tf._src.base.signals import Stopped, StopRequests
+from floq_tf._src.runs.callbacks import CallbackList
 from floq_tf._src.runs.checkpoints import Diverged
 from floq_tf._src.runs.logger import Logger
 from floq_tf._src.runs.monitor import Monitor
@@ -29,6 +30,7 @@ class Loop:
     monitor: Monitor
     logger: Logger
     saver: Saver
+    callbacks: CallbackList
     export: Callable[[], object] | None
     core_seconds: float | None  # Of training so far, if known.
 
@@ -40,9 +42,12 @@ class Loop:
         )
         with StopRequests() as self._stop, progress:
             try:
+                self.callbacks.call("on_train_begin")
                 if self.model.step:
                     self._do_what_is_due()  # The earlier process may have stopped halfway through.
-                while self.model.step < self.schedule.total_steps:
+                while (
+                    self.model.step < self.schedule.total_steps and not self.callbacks.stop_training
+                ):
                     pause = self.schedule.next_pause(self.model.step)
                     while self.model.step < pause:
                         self._stop.check()
@@ -52,6 +57,9 @@ class Loop:
                 self.saver.save()
                 log.info("Saved step %d. Run the same command to continue.", self.model.step)
                 raise
+        if self.model.step < self.schedule.total_steps:
+            log.info("A callback has stopped training at step %d.", self.model.step)
+        self.callbacks.call("on_train_end")
 
     def _advance(self, pause: int) -> int:
         step, started, used = self.model.step, time.perf_counter(), time.process_time()
@@ -59,6 +67,7 @@ class Loop:
             assert self.collector is not None
             with self.saver.saving_on_failure(f"Online step {step + 1}"):
                 self.collector.step(step + 1)
+            self.model.online_episodes = self.collector.episode + 1
         steps = 1 if online else min(self._burst, pause - step)
         updates = self.schedule.updates_by(step + steps) - self.schedule.updates_by(step)
         compiled = self.learner.is_compiled
@@ -83,8 +92,13 @@ class Loop:
         evaluate = schedule.is_due(step, schedule.eval_interval)
         if self.logger.last_step < step and (evaluate or step % schedule.log_interval == 0):
             self._log(evaluate)
+            self.callbacks.call("on_log", row := self.logger.rows[-1])
+            if "evaluation/return" in row:
+                self.callbacks.call("on_evaluation", row)
+        if self.callbacks.stop_training:
+            self.saver.save()
         self.saver.keep_what_matters(self.logger.rows)
-        if export and self.export:
+        if self.export and (export or self.callbacks.stop_training):
             self.export()
 
     def _log(self, evaluate: bool) -> None:

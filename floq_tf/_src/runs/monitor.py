@@ -1,20 +1,21 @@
 """Measures the agent when the schedule says so: losses, rollouts, diagnostics and videos."""
 
-import functools
 import logging
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from floq_tf._src.agents import losses
+from floq_tf._src.agents.features import Features
 from floq_tf._src.agents.learner import Learner
 from floq_tf._src.agents.model import Model
 from floq_tf._src.analysis import calibration
 from floq_tf._src.base.errors import RunError
+from floq_tf._src.base.observations import Observation
 from floq_tf._src.base.summaries import Report
 from floq_tf._src.envs import video
-from floq_tf._src.envs.episodes import Actor, Episode
+from floq_tf._src.envs.episodes import Episode
 from floq_tf._src.envs.evaluation import Evaluator, summarize
 from floq_tf._src.runs.checkpoints import Diverged
 from floq_tf._src.runs.schedule import Schedule
@@ -45,22 +46,20 @@ class Monitor:
                 report.images |= self._record_video(episodes)
             if episodes and self._model.critic:
                 report.merge(calibration.report(self._model, episodes))
-            views = self._model.encoders.encode(self._learner.fixed_batch())
+            features = Features(self._model.encoders, self._learner.fixed_batch())
             for role, module in self._model.modules.items():
-                report.merge(module.diagnostics(self._model.seen_by(role, views)))
+                report.merge(module.diagnostics(losses.batch_for(self._model, role, features)))
         return report
 
-    @functools.cached_property
-    def _actor(self) -> Actor:
-        return self._model.inference.actor()
-
     def _play(self, check_for_stop: Callable[[], None]) -> list[Episode]:
-        def policy(observation: Any, seed: int, step: int) -> np.ndarray:
-            check_for_stop()  # An evaluation can outlast a scheduler's patience.
-            return self._actor(observation, seed, step)
-
         if self._evaluator is None:
             return []
+        actor = self._model.inference.actor()
+
+        def policy(observation: Observation, seed: int, step: int) -> np.ndarray:
+            check_for_stop()  # An evaluation can outlast a scheduler's patience.
+            return actor(observation, seed, step)
+
         return self._evaluator.run(policy, self._schedule.eval_episodes, self._model.settings.seed)
 
     def _record_video(self, episodes: list[Episode]) -> dict[str, bytes]:
@@ -81,7 +80,8 @@ class Monitor:
             log.warning(
                 "At step %d, Q spans [%.4g, %.4g], but the rewards allow only [%.4g, %.4g]. The "
                 "critic may be diverging: hold the policy closer to the data, or use 'min' "
-                "aggregation.",
+                "aggregation. If the rewards have a wider range than the agent was built for, as "
+                "online ones may, set Agent.reward_min and Agent.reward_max.",
                 self._model.step, q_min, q_max, low, high,
             )  # fmt: skip
         self._q_was_out_of_range = out_of_range

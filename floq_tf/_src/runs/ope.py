@@ -5,6 +5,7 @@ import logging
 from pathlib import Path
 from typing import Any
 
+from floq_tf._src.agents.model import Model
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.envs.make import make_env
 from floq_tf._src.ope.estimate import Estimate
@@ -15,7 +16,6 @@ from floq_tf._src.runs.config import Config
 from floq_tf._src.runs.folder import RunFolder
 from floq_tf._src.runs.storage import load_with
 from floq_tf._src.tasks.dataset import Dataset
-from floq_tf._src.tasks.task import Data
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +38,8 @@ def estimate_run(
     found = []
     for kept in checkpoints.steps():
         try:
+            if folder.read_spec(kept) != model.spec:
+                model = Model(agent, folder.read_spec(kept))
             model.restore(checkpoints.read(kept), kept)
         except InputError as error:  # Damaged, or dropped since by a training that still runs.
             log.warning("%s. Going on without it.", error)
@@ -52,10 +54,7 @@ def read_logs(folder: RunFolder, others: list[str]) -> list[Dataset]:
     config, source = Config.of_run(folder), folder.read_record()["data"]
     task, spec = config.task, folder.read_spec()
     if others:
-        data = Data(Dataset.load(others, task.columns, task.drop_incomplete), None, {})
-        if spec.sparse_rewards:
-            data.make_rewards_sparse()
-        return data.parts
+        return task.data(Dataset.load(others, task.columns, task.drop_incomplete), None, {}).parts
     if not source or source["origin"] == "Python":
         raise InputError(f"{folder.root} got its data from Python. Name a log with --dataset.")
     if task.dataset and source["origin"] == "file" and Path(source["path"]).exists():
@@ -66,8 +65,6 @@ def read_logs(folder: RunFolder, others: list[str]) -> list[Dataset]:
             data = task.load(env and env.arranged(spec.observation_layout), config.ogbench, source)
         except InputError as error:
             raise InputError(f"{error.message}\nIf the logs have moved, pass --dataset.") from None
-    if spec.sparse_rewards:
-        data.make_rewards_sparse()
     data.training.arrange(spec)
     if data.training.fingerprint() != source["fingerprint"]:
         log.warning("The logs have changed since the run was trained. Using them as they are now.")

@@ -20,7 +20,8 @@ class ResumeState:
     rows: list[Row] = dataclasses.field(default_factory=list)
     history: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     core_seconds: float | None = 0.0  # None for a run that began before they were recorded.
-    policy: dict[str, Any] | None = None  # As in run.json, if it was cloned beforehand.
+    # As in run.json: where its `policy` came from, or all its weights (`init_from`).
+    origins: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 def find(folder: RunFolder, config: Config, evaluates: bool) -> ResumeState:
@@ -43,8 +44,9 @@ def find(folder: RunFolder, config: Config, evaluates: bool) -> ResumeState:
         entry["step"] = min(entry["step"], step)
         if "scores_from" in entry:
             entry["scores_from"] = min(entry["scores_from"], step + 1)
-    policy = record.get("policy")
-    seconds = rows[-1].get("time/core_seconds") if rows else (policy or {}).get("core_seconds", 0.0)
+    origins: dict[str, Any] = {key: record[key] for key in ("policy", "init_from") if key in record}
+    cloning = record.get("policy", {}).get("core_seconds", 0.0)
+    seconds = rows[-1].get("time/core_seconds") if rows else cloning
 
     entry = {"step": step, "changed": changed}
     entries = config.entries()
@@ -57,7 +59,7 @@ def find(folder: RunFolder, config: Config, evaluates: bool) -> ResumeState:
         elif "evaluation/return" not in rows[-1]:
             rows.pop()
     return ResumeState(
-        state, record["data"], rows, history + [entry] * bool(changed), seconds, policy
+        state, record["data"], rows, history + [entry] * bool(changed), seconds, origins
     )
 
 
@@ -67,7 +69,8 @@ def check_settings(folder: RunFolder, config: Config, step: int) -> dict[str, li
     if folder.read_record()["data"] is None:  # From floq_tf.save, which knows no task.
         saved.task = config.task
     old, new = saved.entries(), config.entries()
-    advice = "Use the run's values to continue it, or another --root_dir to start a new one."
+    advice = "Use the run's values to continue it, or another --root_dir to start a new one.\n"
+    advice += _warm_start(folder)
     changed = changes.check(
         old, new, saved.schedule.progress(step), f"the run in {folder.root}", advice
     )
@@ -83,7 +86,7 @@ def check_data(folder: RunFolder, resumed: ResumeState, fingerprint: str) -> Non
         raise InputError(
             f"The data is not what the run in {folder.root} was trained on: its fingerprint "
             f"differs from that of {saved.get('path', saved['origin'])} ({saved['transitions']:,} "
-            "transitions). Restore that data, or use another --root_dir."
+            f"transitions). Restore that data, or use another --root_dir. {_warm_start(folder)}"
             + reread
             * " If it is unchanged, the release that began this run misread it: see "
             "docs/own-data.md."
@@ -97,3 +100,7 @@ def stay_online(folder: RunFolder, schedule: Schedule) -> Schedule:
     saved = Config.of_run(folder).schedule
     offline = min(saved.offline_steps, schedule.offline_steps)
     return schedule.copy(offline_steps=offline, online_steps=schedule.total_steps - offline)
+
+
+def _warm_start(folder: RunFolder) -> str:
+    return f"With --init_from={folder.root}, the new run starts from this one's weights."

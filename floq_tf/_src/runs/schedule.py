@@ -4,6 +4,7 @@ import math
 from typing import Annotated
 
 from floq_tf._src.base.changes import ALWAYS, SCORING, UNTIL_ONLINE, Progress, Rule
+from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.settings import Count, CountOrZero, Positive, Settings
 
 _OFFLINE = Rule(
@@ -14,19 +15,43 @@ _ONLINE = Rule("to no fewer steps than are done", lambda old, new, done: new >= 
 
 
 class Schedule(Settings):
-    """A step is an update offline, and an environment step online. A phase's last is due."""
+    """How long to train, and when to log, evaluate and save.
 
-    offline_steps: Annotated[Count, _OFFLINE] = 2_000_000
+    A step is an update offline, and an environment step online. The last step of each phase is
+    logged, evaluated and saved, and the very last is exported.
+
+    Args:
+      offline_steps: the updates on the dataset alone. With 0 and no data, ten episodes of random
+        actions take the dataset's place.
+      online_steps: the steps in the environment that follow.
+      updates_per_online_step: the update-to-data ratio, which may be a fraction.
+      log_interval: the steps between rows of metrics. See docs/metrics.md.
+      eval_interval: the steps between evaluations and diagnostics.
+      eval_episodes: the episodes of an evaluation. 0 turns them off.
+      eval_workers: the simulator processes of an evaluation. With None, MuJoCo gets two more than
+        there are cores. Lighter environments, and any on one core, get none.
+      video_episodes: the episodes of each evaluation to show in TensorBoard.
+      checkpoint_interval: the steps between checkpoints.
+      keep_checkpoints: the number of newest checkpoints to keep. The best one and the last offline
+        one are kept besides.
+      export_interval: if set, the steps between exports before the last.
+    """
+
+    offline_steps: Annotated[CountOrZero, _OFFLINE] = 2_000_000
     online_steps: Annotated[CountOrZero, _ONLINE] = 0
     updates_per_online_step: Annotated[Positive, UNTIL_ONLINE] = 1.0
     log_interval: Annotated[Count, ALWAYS] = 5_000
     eval_interval: Annotated[Count, ALWAYS] = 100_000
-    eval_episodes: Annotated[CountOrZero, ALWAYS, SCORING] = 50  # 0: no rollouts.
-    eval_workers: Annotated[Count | None, ALWAYS] = None  # None: all cores for MuJoCo, else 1.
-    video_episodes: Annotated[CountOrZero, ALWAYS] = 0  # Of each evaluation, in TensorBoard.
+    eval_episodes: Annotated[CountOrZero, ALWAYS, SCORING] = 50
+    eval_workers: Annotated[Count | None, ALWAYS] = None
+    video_episodes: Annotated[CountOrZero, ALWAYS] = 0
     checkpoint_interval: Annotated[Count, ALWAYS] = 10_000
-    keep_checkpoints: Annotated[Count, ALWAYS] = 3  # The newest. Milestones are kept too.
+    keep_checkpoints: Annotated[Count, ALWAYS] = 3
     export_interval: Annotated[Count | None, ALWAYS] = None
+
+    def __post_init__(self) -> None:
+        if not self.total_steps:
+            raise InputError("Schedule.offline_steps and Schedule.online_steps are both 0.")
 
     @property
     def total_steps(self) -> int:

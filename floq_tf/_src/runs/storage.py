@@ -22,6 +22,12 @@ def save(agent: Agent, root_dir: PathLike) -> None:
     """Writes a trained agent as a run folder, which `load` and the commands can open.
 
     Saving to the same folder after more training adds a checkpoint. Nothing is overwritten.
+
+    Args:
+      agent: trained.
+      root_dir: a new folder, or one that this agent was saved to before.
+
+    >>> floq_tf.save(agent, "my_run")  # The agent of `fit`'s example.
     """
     model, folder = agent.model, RunFolder(root_dir)
     schedule = Schedule(offline_steps=max(agent.step, 1))
@@ -31,8 +37,9 @@ def save(agent: Agent, root_dir: PathLike) -> None:
         checkpoints = Checkpoints(folder.checkpoints)
         if folder.record.exists():
             steps, trained_here = checkpoints.steps(), folder.read_record()["data"] is not None
+            spec = folder.read_spec().holding_rewards(model.spec.reward_min, model.spec.reward_max)
             has_it = agent.step in steps and holds(checkpoints.read(agent.step), model)
-            is_later = agent.step > max(steps, default=0) and folder.read_spec() == model.spec
+            is_later = agent.step > max(steps, default=0) and spec == model.spec
             if not has_it and (trained_here or not is_later):
                 raise InputError(f"{folder.root} already holds another run. Pick a new folder.")
             changed = _changes(folder, agent, agent.step, "Pick a new folder.")
@@ -45,14 +52,27 @@ def save(agent: Agent, root_dir: PathLike) -> None:
 
 
 def load(root_dir: PathLike, step: int | Literal["latest", "best"] = "latest") -> Agent:
-    """The agent of a run folder, at a checkpoint's step, its newest, or its best."""
+    """Reads the agent of a run folder. It imports the modules of any parts that are not ours.
+
+    Args:
+      root_dir: written by `save`, `fit` or `python -m floq_tf.train`.
+      step: a checkpoint's step, 'latest', or 'best': by rollouts, or else by `estimate`.
+
+    Returns:
+      The agent, which can act, be exported and train on.
+
+    >>> floq_tf.save(agent, "my_run")  # The agent of `fit`'s example.
+    >>> floq_tf.load("my_run").step == agent.step
+    True
+    """
     return load_with(root_dir, step)
 
 
 def load_with(root_dir: PathLike, step: int | str, **best_of_n: Any) -> Agent:
     """`load`, with other BestOfN settings than the run's."""
     folder = RunFolder(root_dir)
-    spec, checkpoints = folder.read_spec(), Checkpoints(folder.checkpoints)
+    folder.read_record()  # For its errors.
+    checkpoints = Checkpoints(folder.checkpoints)
     agent = Config.read(files.read_text(folder.config), folder.config).agent
     if step == "latest":
         state = checkpoints.read_newest()
@@ -66,7 +86,7 @@ def load_with(root_dir: PathLike, step: int | str, **best_of_n: Any) -> Agent:
         raise InputError(f"{folder.root} has no checkpoint yet.")
     _changes(folder, agent, int(state["step"]), f"Undo that edit in {folder.config}.")
     agent.best_of_n = agent.best_of_n.copy(**best_of_n)
-    agent.model = model = Model(agent, spec)
+    agent.model = model = Model(agent, folder.read_spec(int(state["step"])))
     model.restore(state, int(state["step"]))
     return agent
 

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from floq_tf._src.base.errors import InputError
-from floq_tf._src.base.images import Seen
+from floq_tf._src.base.observations import Observation
 from floq_tf._src.envs.episodes import Actor
 from floq_tf._src.serving import tf_serving
 from floq_tf._src.serving.description import FORMAT_VERSION
@@ -40,8 +40,8 @@ def load_policy(folder: Path, deterministic: bool = False) -> tuple[Actor, dict[
     how = f"with best of {len(fixed)}" if is_whole else "without best of N"
     log.info("This is the policy of step %d, %s.", description["step"], how)
 
-    def decide(observation: Any, noise: np.ndarray) -> np.ndarray:
-        vector, images = observation if isinstance(observation, Seen) else (observation, ())
+    def decide(observation: Observation, noise: np.ndarray) -> np.ndarray:
+        vector, images = observation
         inputs = {name: fixed if deterministic else noise.reshape(fixed.shape)} | (
             {"observations": vector} if vector.size else {}
         )

@@ -77,8 +77,7 @@ def _cloned_policy(agent: Inference) -> list[Signature]:
     """On its own such a policy only imitates, so its defaults include the run's best of N."""
 
     def serving_default(observations: Any) -> Outputs:
-        noise = tf.random.normal([_rows(observations), *agent.noise_shape])
-        return {"actions": agent.choose(observations, noise)}
+        return _as_evaluated(agent, observations)
 
     def with_noise(observations: Any, candidate_noise: tf.Tensor) -> Outputs:
         noise = _flat_chunks(agent, candidate_noise)
@@ -93,8 +92,7 @@ def _agent(agent: Inference) -> list[Signature]:
     """With the run's best of N."""
 
     def as_evaluated(observations: Any) -> Outputs:
-        noise = tf.random.normal([_rows(observations), *agent.noise_shape])
-        return {"actions": agent.choose(observations, noise)}
+        return _as_evaluated(agent, observations)
 
     def deterministic(observations: Any) -> Outputs:
         noise = tf.tile(agent.fixed_noise()[None], [_rows(observations), 1, 1])
@@ -124,6 +122,11 @@ def _best_of_n(agent: Inference, critic: CriticModule) -> list[Signature]:
         return best(observations, candidate_noise, num_steps, None)
 
     return [serving_default, batched, with_noise]
+
+
+def _as_evaluated(agent: Inference, observations: Any) -> Outputs:
+    noise = tf.random.normal([_rows(observations), *agent.noise_shape])
+    return {"actions": agent.choose(observations, noise)}
 
 
 def _flat_chunks(agent: Inference, noise: tf.Tensor) -> tf.Tensor:

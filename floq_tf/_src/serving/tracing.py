@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from floq_tf._src.agents.inference import Inference
 from floq_tf._src.base.errors import InputError
-from floq_tf._src.base.images import Seen
+from floq_tf._src.base.observations import Observation
 from floq_tf._src.base.settings import MAX_CANDIDATES, MAX_STEPS
 from floq_tf._src.base.spec import Spec
 from floq_tf._src.networks import kernels
@@ -45,7 +45,7 @@ def input_specs(agent: Inference, signature: SignatureSpec) -> dict[str, tf.Tens
     action, size = agent.normalizer.action_shape, agent.spec.observation_size
     shapes: dict[str, tuple] = {"observations": (size,), "actions": action, "noise": action}
     shapes["candidate_noise"] = None, *action
-    images = zip(image_names(agent.spec), agent.encoders.shapes, strict=True)
+    images = zip(image_names(agent.spec), agent.encoders.shapes.images, strict=True)
     return {name: tf.TensorSpec([None, *shape], tf.uint8, name) for name, shape in images} | {
         name: tf.TensorSpec(None, tf.int32, name)
         if name in LIMITS
@@ -64,7 +64,7 @@ def call(agent: Inference, signature: SignatureSpec, inputs: Inputs) -> Outputs:
         vector = tf.zeros([tf.shape(frames[0])[0], 0])
     inward = {"actions": normalizer.actions, "noise": normalizer.flat}
     outputs = signature.function(
-        signature.observe(Seen(vector, frames) if frames else vector),
+        signature.observe(Observation(vector, frames)),
         **{name: inward.get(name, tf.identity)(x) for name, x in rest.items()},
     )
     outward: dict[str, Callable] = {"actions": normalizer.env_actions}

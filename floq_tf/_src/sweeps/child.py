@@ -22,7 +22,8 @@ def main(folder: Path, share: Share, flags: list[str]) -> None:
     _HELD_UNTIL_EXIT.extend(share.take())
     # This waits for an earlier attempt that is still saving.
     _HELD_UNTIL_EXIT.append(locks.acquire(folder / run.LOCK, wait=True))
-    sys.argv[1:] = [f"--gin_file={folder / run.CONFIG}", f"--root_dir={folder}", *flags]
+    gin_files = [folder / run.CONFIG, *folder.glob(run.CALLBACKS)]
+    sys.argv[1:] = [*(f"--gin_file={path}" for path in gin_files), f"--root_dir={folder}", *flags]
     runpy.run_module("floq_tf.train", run_name="__main__")
 
 

@@ -6,11 +6,11 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from floq_tf._src.base import changes
+from floq_tf._src.base import changes, gin_files
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.envs.ogbench_ids import OGBenchId
-from floq_tf._src.runs import bindings, cloned_policy, resume, sweep_record
-from floq_tf._src.runs.config import Config, warn_if_unused
+from floq_tf._src.runs import bindings, callbacks, cloned_policy, resume, sweep_record
+from floq_tf._src.runs.config import Config
 from floq_tf._src.runs.folder import RunFolder
 from floq_tf._src.sweeps.grid import Grid, is_file
 from floq_tf._src.sweeps.run import Run
@@ -29,10 +29,13 @@ def plan(
                 name = f"{_folder_name(agent)}/{_folder_name(task)}/seed{seed}"
                 policy = _policy_run(config, root) if config.agent.pretraining else None
                 policy = policy and policies.setdefault(policy.name, policy)
-                run = Run(root, name, agent, task, config.text(), policy)
+                run = Run(
+                    root, name, agent, task, config.text(), policy, callbacks.text(config.callbacks)
+                )
                 _check_same(runs.setdefault(name.casefold(), run), run)
     stated = [entry for grid in grids for entry in (*grid.grid, *grid.bindings())]
-    warn_if_unused([*params, *stated], {name for run in runs.values() for name in run.bindings})
+    used = {name for run in runs.values() for name in run.bindings}
+    gin_files.warn_if_unused([*params, *stated], used)
     return sorted(runs.values(), key=lambda run: bindings.value(run.bindings, "Agent.seed"))
 
 

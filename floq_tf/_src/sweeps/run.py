@@ -12,7 +12,7 @@ from floq_tf._src.runs import bindings, sweep_record
 from floq_tf._src.runs.folder import Row, RunFolder
 from floq_tf._src.runs.sweep_record import CONFIG
 
-LOG, LOCK = "train.log", ".sweep.lock"
+LOG, LOCK, CALLBACKS = "train.log", ".sweep.lock", "callbacks.gin"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Run:
     task: str
     config: str  # Every setting, so that workers need no gin file and later edits change no run.
     policy: "Run | None" = None  # The run that clones its policy.
+    callbacks: str = ""  # As gin text.
 
     @property
     def folder(self) -> Path:
@@ -35,6 +36,8 @@ class Run:
     def register(self) -> None:
         """Shows a report that this run is due, even if it never starts."""
         files.write_text(self.folder / CONFIG, self.config)
+        if self.callbacks or (self.folder / CALLBACKS).exists():
+            files.write_text(self.folder / CALLBACKS, self.callbacks)
         self.set_status("waiting")
 
     def set_status(self, status: str, error: str | None = None) -> None:

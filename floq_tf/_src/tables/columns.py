@@ -138,7 +138,10 @@ class Columns:
         ignored = [key for key in self._shapes if key not in used]
         self.report.ignored += ignored
         suspects = [key for key in ignored if _SUSPECT.search(key.partition("/")[0])]
-        if suspects and not self.certain and not set(self.picks) & set(roles.FLAGS):
+        if self.certain or set(self.picks) & set(roles.FLAGS):
+            suspects = []
+        self.report.unused = [key for key in ignored if key not in suspects]
+        if suspects:
             self.report.warn(
                 f"{listed(map(repr, suspects), 4)} is ignored. If it marks endings, name it in "
                 "columns as 'terminals' or 'timeouts'."

@@ -19,6 +19,7 @@ class LoadReport:
     """Each file's name, its first row in the whole table, and its rows' lines."""
     roles: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     ignored: list[str] = dataclasses.field(default_factory=list)
+    unused: list[str] = dataclasses.field(default_factory=list)  # Those ignored without a word.
     dropped: dict[str, int] = dataclasses.field(default_factory=dict)  # Rows, by reason.
     notes: list[str] = dataclasses.field(default_factory=list)
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from floq_tf._src.base import images, layouts, memory
+from floq_tf._src.base import images, layouts, memory, typos
 from floq_tf._src.base.spec import Layout, Spec, Transition
 from floq_tf._src.base.trajectories import Stream, Trajectories, View
 from floq_tf._src.readers import sources
-from floq_tf._src.tables import transitions
+from floq_tf._src.tables import roles, transitions
 from floq_tf._src.tables.steps import Picks, Steps
 from floq_tf._src.tables.table import Table
 
@@ -20,18 +20,35 @@ from floq_tf._src.tables.table import Table
 class Dataset:
     """Transitions in the environment's units, from arrays with one row per step.
 
-    It takes `observations` (vectors, images or a dict of those), `actions`, `rewards`, and whatever
-    there is of `next_observations`, `terminals`, `timeouts`, `masks`, `episode`, `step` and `time`:
-    under these names or their usual variants. Bad data raises `InputError`.
+    Each argument may also have one of its usual other names, such as `obs` or `dones`: see
+    docs/own-data.md. Bad data raises `InputError`, and an argument that is not used gets a warning.
 
-    The public interface is the constructor, `load`, `len` and the six arrays from `observations`
-    to `ends`, as docs/python.md lists them.
+    Args:
+      **arrays: `observations` (vectors [N, O], images [N, H, W, C], or a dict of those), `actions`
+        [N, A] and `rewards` [N], and whatever there is of these: `next_observations`; `terminals`
+        [N], 1 where the task ended, or `masks` [N], 0 there; `timeouts` [N], 1 where an episode was
+        cut short; and `episode`, `step` and `time` [N], which say where a row belongs.
+
+    Attributes:
+      observations: [N, O].
+      actions: [N, A].
+      rewards: [N].
+      masks: [N], 0 where the task ended.
+      next_observations: [N, O].
+      ends: [N], 1 on the last transition of an episode.
+
+    >>> steps = floq_tf.Dataset(
+    ...     observations=[0.0, 0.4, 1.0], actions=[0.4, 0.6, 0.0], rewards=[-1, -1, 0],
+    ...     terminals=[0, 0, 1],
+    ... )
+    >>> len(steps), steps.masks.tolist()
+    (3, [1.0, 1.0, 0.0])
     """
 
-    actions: np.ndarray  # [N, A]
-    rewards: np.ndarray  # [N]
-    masks: np.ndarray  # [N], 0 where the task ended
-    ends: np.ndarray  # [N], 1 on the last transition of an episode
+    actions: np.ndarray
+    rewards: np.ndarray
+    masks: np.ndarray
+    ends: np.ndarray
 
     layout: Layout | None
     action_layout: Layout | None
@@ -41,6 +58,15 @@ class Dataset:
 
     def __init__(self, **arrays: Any):
         self._read(sources.read(arrays), "the dataset")
+        unused = [key for key in arrays if key in {x.partition("/")[0] for x in self.report.unused}]
+        used = {x.partition("/")[0] for keys in self.report.roles.values() for x in keys}
+        for key in (key for key in unused if key not in used):
+            self.report.warn(f"{key!r} is ignored.{typos.suggestion(key, roles.SPELLINGS)}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not (name.startswith("_") or name in {*dir(self), *Dataset.__annotations__}):
+            typos.warn_of_attribute(self, name, Transition._fields)
+        super().__setattr__(name, value)
 
     @classmethod
     def load(
@@ -53,6 +79,14 @@ class Dataset:
             a pandas or Arrow table.
           columns: for each role, such as 'observations', a name or a list of names and patterns.
           drop_incomplete: leaves out rows with an empty value, and splits their episodes there.
+
+        Returns:
+          The checked transitions.
+
+        >>> table = {"level": [0.0, 0.4, 1.0], "valve": [0.4, 0.6, 0.0], "reward": [-1, -1, 0]}
+        >>> roles = {"observations": "level", "actions": "valve"}
+        >>> floq_tf.Dataset.load(table | {"terminal": [0, 0, 1]}, roles).actions.shape
+        (3, 1)
         """
         dataset = cls.__new__(cls)
         dataset._read(

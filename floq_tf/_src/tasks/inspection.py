@@ -31,7 +31,7 @@ def inspect(
     layout = training.layout
     if (
         env
-        and env.seen_as(layout, training.cameras).layout
+        and env.seen_as(layout, training.cameras, env.history).layout
         and (not layout or layouts.is_plain(layout))
     ):
         layout = env.layout

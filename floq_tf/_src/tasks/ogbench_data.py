@@ -31,14 +31,23 @@ KINDS = {
 
 
 class OGBench(Settings):
-    """Where OGBench data comes from when it is not on this machine."""
+    """Where OGBench data comes from when it is not on this machine: see docs/ogbench.md.
 
-    url: Annotated[str | None, ALWAYS] = None  # A mirror's folder. None: the official host.
-    timeout: Annotated[Positive, ALWAYS] = 30.0  # Seconds without a byte.
+    Args:
+      url: the folder of a mirror, or None for the official host.
+      timeout: the seconds without a byte after which a download fails.
+      attempts: the tries for each file.
+      regenerate: allows data that is simulated here, where no download is possible.
+      episodes: the episodes to regenerate, or None for as many as the official file has.
+      seed: the seed of regeneration.
+    """
+
+    url: Annotated[str | None, ALWAYS] = None
+    timeout: Annotated[Positive, ALWAYS] = 30.0
     attempts: Annotated[Count, ALWAYS] = 3
-    regenerate: Annotated[bool, ALWAYS] = True  # Simulates the data if no download is possible.
-    episodes: Annotated[Count | None, ALWAYS] = None  # To regenerate. None: the official number.
-    seed: Annotated[CountOrZero, ALWAYS] = 0  # Of regeneration.
+    regenerate: Annotated[bool, ALWAYS] = True
+    episodes: Annotated[Count | None, ALWAYS] = None
+    seed: Annotated[CountOrZero, ALWAYS] = 0
 
     def find(self, task: OGBenchId) -> tuple[Path, dict[str, Any]]:
         """The training file, and what run.json says of its origin."""

@@ -1,6 +1,7 @@
 """From a task's settings to its data, ready to train on."""
 
 import dataclasses
+import functools
 import logging
 import os
 from pathlib import Path
@@ -12,6 +13,7 @@ import pydantic
 from floq_tf._src.base import files, seeds
 from floq_tf._src.base.changes import ALWAYS, Rule
 from floq_tf._src.base.errors import InputError
+from floq_tf._src.base.observations import batched
 from floq_tf._src.base.settings import CountOrZero, Fraction, Settings
 from floq_tf._src.envs.episodes import Episode, play
 from floq_tf._src.envs.make import Env, make_env
@@ -40,30 +42,44 @@ class Data:
     def parts(self) -> list[Dataset]:
         return [self.training, self.validation] if self.validation else [self.training]
 
-    def make_rewards_sparse(self) -> None:
-        if self.training.masks.all():
-            log.warning(
-                "The task never ends in the data, so with Task.sparse_rewards every reward is -1. "
-                "Mark the steps that reach the goal in `terminals` or `masks`."
-            )
-        for part in self.parts:
-            part.rewards = np.where(part.masks == 0, 0, -1).astype(np.float32)
+    @functools.cached_property
+    def fingerprints(self) -> list[str]:
+        return [part.fingerprint() for part in self.parts]
 
 
 class Task(Settings):
-    """What to learn, and from which data."""
+    """What to learn, and from which data.
 
-    # An OGBench id, a Gymnasium id or 'module:Id'. None: no rollouts.
+    Args:
+      env_name: an OGBench single-task id, a Gymnasium id, or `module:Id`. With None it is a Minari
+        dataset's own environment, or there are no rollouts.
+      task_id: an OGBench task from 1 to 5. None is the one in `env_name`, or the environment's
+        default.
+      dataset: a file, a folder, a pattern, a Minari id, or a list of those. None is OGBench's data
+        for `env_name`. See docs/own-data.md.
+      columns: which columns play which part. With None they go by their usual names. See
+        docs/own-data.md#columns.
+      drop_incomplete: leaves out rows with an empty value, and splits their episodes there.
+      random_episodes: without a dataset, collects this many episodes of uniform random actions.
+        They are the same for every seed.
+      sparse_rewards: replaces the rewards by -1 until the task ends, in the data and in the
+        environment. See docs/long-horizon.md#sparse-rewards.
+      validation_fraction: the share of episodes, the last ones, that is held out unless OGBench has
+        a validation file.
+      action_low: one number, or one for each dimension. None is the environment's bound, or else
+        the data's.
+      action_high: as `action_low`.
+    """
+
     env_name: Annotated[str | None, Rule("from None", lambda old, new, done: old is None)] = None
-    task_id: Annotated[int, pydantic.Field(ge=1, le=5)] | None = None  # Of an OGBench environment.
-    # What `Dataset.load` takes. None: OGBench's own. The data may move, but not change.
-    dataset: Annotated[Names, ALWAYS] = None
+    task_id: Annotated[int, pydantic.Field(ge=1, le=5)] | None = None
+    dataset: Annotated[Names, ALWAYS] = None  # The data may move, but not change.
     columns: Annotated[dict[str, Names] | None, ALWAYS] = None
     drop_incomplete: Annotated[bool, ALWAYS] = False
-    random_episodes: CountOrZero = 0  # Without a dataset: collect so many from random actions.
-    sparse_rewards: bool = False  # -1 for each step, and 0 for the one that ends the task.
-    validation_fraction: Fraction = 0.05  # Of the episodes, if the data has no validation file.
-    action_low: Bounds = None  # None: from the environment, or else from the data.
+    random_episodes: CountOrZero = 0
+    sparse_rewards: bool = False
+    validation_fraction: Fraction = 0.05
+    action_low: Bounds = None
     action_high: Bounds = None
 
     @property
@@ -98,12 +114,12 @@ class Task(Settings):
     def read_logs(self) -> Dataset:
         return Dataset.load(self.dataset, self.columns, self.drop_incomplete)
 
+    @property
+    def has_source(self) -> bool:
+        return bool(self.dataset or OGBenchId.parse(self.env_name) or self.random_episodes)
+
     def check_source(self) -> None:
-        if not (
-            self.dataset
-            or OGBenchId.parse(self.env_name)
-            or (self.env_name and self.random_episodes)
-        ):
+        if not (self.has_source and (self.dataset or self.env_name)):
             raise InputError(
                 f"There is no data to train on{f' for {self.env_name}' if self.env_name else ''}. "
                 "Name a task, as in --gin_file=gin/quickstart.gin, or set Task.dataset."
@@ -128,7 +144,7 @@ class Task(Settings):
                 dataset = ogbench_data.load(path, task, env)
                 if validation_path(path).is_file() and not earlier.get("held_out_episodes"):
                     validation = ogbench_data.load(validation_path(path), task, env)
-                    return Data(dataset, validation, source | {"held_out_episodes": 0})
+                    return self.data(dataset, validation, source | {"held_out_episodes": 0})
             else:
                 dataset = self.read_logs()
         return self.split(dataset, source, env, earlier)
@@ -149,9 +165,21 @@ class Task(Settings):
         held = (earlier or {}).get("held_out_episodes")
         if held is None or held >= dataset.num_episodes:
             held = self._episodes_to_hold_out(dataset, at_least=int(env is None))
-        return Data(
+        return self.data(
             dataset, dataset.hold_out(held) if held else None, source | {"held_out_episodes": held}
         )
+
+    def data(self, training: Dataset, validation: Dataset | None, source: Source) -> Data:
+        """With this task's rewards."""
+        data = Data(training, validation, source)
+        if self.sparse_rewards and training.masks.all():
+            log.warning(
+                "The task never ends in the data, so with Task.sparse_rewards every reward is -1. "
+                "Mark the steps that reach the goal in `terminals` or `masks`."
+            )
+        for part in data.parts if self.sparse_rewards else ():
+            part.rewards = np.where(part.masks == 0, 0, -1).astype(np.float32)
+        return data
 
     def _episodes_to_hold_out(self, dataset: Dataset, at_least: int) -> int:
         """Without rollouts, validation losses are the only sign of progress: hence `at_least`."""
@@ -194,14 +222,9 @@ def random_dataset(env: Env, episodes: int) -> Dataset:
 
 def _observations(episode: Episode, env: Env) -> dict[str, np.ndarray]:
     """By key. Only a dict with images needs any."""
+    vectors, images = batched(episode.observations)
     if not env.cameras:
-        return {"": episode.observations}
-    cameras = zip(*(seen.frames[-1] for seen in episode.observations), strict=True)
-    found = dict(zip(dict(env.cameras), map(np.array, cameras), strict=True))
-    vectors, widths = (
-        np.array([seen.vector for seen in episode.observations]),
-        dict(env.layout or ()),
-    )
-    return found | dict(
-        zip(widths, np.split(vectors, np.cumsum([*widths.values()], dtype=int), 1), strict=False)
-    )
+        return {"": vectors}
+    widths = dict(env.layout or ())
+    columns = np.split(vectors, np.cumsum([*widths.values()], dtype=int), axis=1)
+    return dict(zip([*dict(env.cameras), *widths], [*images, *columns], strict=False))

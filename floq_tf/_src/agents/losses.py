@@ -1,0 +1,63 @@
+"""Connects the parts' losses: the critic gets its backup, and the policy its Q."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from floq_tf._src.agents.features import Features
+from floq_tf._src.agents.model import Model
+from floq_tf._src.base.errors import InputError
+from floq_tf._src.base.noise import Noise
+from floq_tf._src.learning.critic import CriticModule, InSample, NextActions
+from floq_tf._src.learning.parts import Batch, Metrics
+
+
+def of(model: Model, role: str, features: Features, noise: Noise) -> tuple[tf.Tensor, Metrics]:
+    """The loss of the 'critic' or the 'policy', and its metrics as they are logged."""
+    batch = batch_for(model, role, features, noise)
+    if critic := model.critic if role == "critic" else None:
+        loss, metrics = critic.loss(batch, _backup(model, critic, features, noise), noise)
+    else:
+        loss, metrics = model.policy.loss(batch, lambda s, a: _q(model, features, s, a), noise)
+    if not any(name.endswith("loss") for name in metrics):  # Those are watched for divergence.
+        metrics = metrics | {"loss": loss}
+    if critic and model.value:
+        value_loss, of_value = model.value.loss(batch, critic)
+        loss, metrics = loss + value_loss, metrics | of_value
+    return loss, {f"{role}/{name}": value for name, value in metrics.items()}
+
+
+def batch_for(model: Model, role: str, features: Features, noise: Noise | None = None) -> Batch:
+    """The batch that this part takes."""
+    if role == "policy":
+        return features.policy
+    return features.critic._replace(
+        observations=model.policy.conditioned(features.critic.observations, noise),
+        next_observations=model.policy.conditioned(features.critic.next_observations, noise),
+    )
+
+
+def _q(model: Model, features: Features, observations: Any, actions: tf.Tensor) -> tf.Tensor:
+    if model.critic is None:
+        raise InputError("This policy reads Q, so it needs a critic: set Agent.critic.")
+    return model.critic.q(features.for_critic(observations), actions)
+
+
+def _backup(model: Model, critic: CriticModule, features: Features, noise: Noise) -> NextActions:
+    """What the critic's TD target bootstraps from."""
+
+    def policy(rows: Batch, start: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        return model.policy.next_actions(features.for_policy(rows), start)
+
+    def best_of_n(rows: Batch, start: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Q-chunking's (Li et al. 2025): the online critic picks, and the target one scores."""
+        choice, proposing = model.settings.best_of_n, features.for_policy(rows).next_observations
+        starts = noise.normal("next_candidates", [rows.size, *model.inference.noise_shape])
+        candidates = model.policy.propose(choice.proposal, proposing, starts)
+        steps = choice.steps_used(critic) or 1
+        actions, _ = choice.choose(critic, rows.next_observations, candidates, steps)
+        return tf.ensure_shape(actions, start.shape), tf.zeros_like(rows.rewards)
+
+    if model.value:
+        return InSample(model.value)
+    return best_of_n if model.settings.backup == "best_of_n" else policy

@@ -1,0 +1,45 @@
+"""What is logged of a batch: the losses and more, without learning."""
+
+import tensorflow as tf
+
+from floq_tf._src.agents import losses
+from floq_tf._src.agents.features import Features
+from floq_tf._src.agents.model import Model
+from floq_tf._src.base.errors import InputError
+from floq_tf._src.base.noise import Noise
+from floq_tf._src.learning.critic import CriticModule
+from floq_tf._src.learning.parts import Batch, Metrics
+
+
+def measure(model: Model, batch: Batch, noise: Noise) -> Metrics:
+    """docs/metrics.md explains them."""
+    features = Features(model.encoders, batch, check=True)
+    metrics: Metrics = {}
+    for role in model.modules:
+        metrics |= losses.of(model, role, features, noise)[1]
+    start = noise.normal("policy", batch.actions.shape)
+    errors = batch.taken * (model.policy.act(features.policy.observations, start) - batch.actions)
+    metrics["policy/action_error"] = tf.reduce_mean(tf.square(errors))
+    if model.critic:
+        metrics |= _of_critic(model.critic, losses.batch_for(model, "critic", features))
+    return metrics
+
+
+def _of_critic(critic: CriticModule, batch: Batch) -> Metrics:
+    values = critic.values(batch.observations, batch.actions, critic.num_steps or 1)
+    q = tf.reduce_mean(values, axis=[0, 2])
+    with tf.GradientTape(persistent=True) as tape:
+        tape.watch(batch.actions)
+        members = tf.unstack(critic.q(batch.observations, batch.actions))
+    action_gradients = [tape.gradient(member, batch.actions) for member in members]  # [E, B, A]
+    if action_gradients[0] is None:
+        raise InputError(f"{type(critic).__name__}.q has no gradient for the policy to climb.")
+    mean = tf.reduce_mean(action_gradients, axis=0)
+    return {
+        "critic/q": tf.reduce_mean(q),
+        "critic/q_min": tf.reduce_min(q),
+        "critic/q_max": tf.reduce_max(q),
+        "critic/q_spread": tf.reduce_mean(tf.math.reduce_std(tf.reduce_mean(values, 0), 1)),
+        "critic/slope": tf.reduce_mean(tf.norm(mean, axis=-1)),
+        "critic/slope_noise": tf.reduce_mean(tf.norm(tf.stack(action_gradients) - mean, axis=-1)),
+    }

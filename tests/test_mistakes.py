@@ -1,0 +1,80 @@
+"""What would have no effect is named, with its likely meaning. It never begins to fail."""
+
+import numpy as np
+import pytest
+
+from floq_tf import Agent, Dataset, FlowCritic, InputError, MonolithicCritic, ReBRACPolicy, extend
+from floq_tf._src.runs.config import Config
+from tests import helpers
+from tests.agents.test_learner import random_dataset
+
+
+@pytest.mark.parametrize(
+    ("make", "name", "meaning"),
+    [
+        (Agent, "gamma", "Agent.discount"),
+        (Agent, "lr", "Agent.learning_rate"),
+        (Agent, "tau", "Agent.target_rate"),
+        (Agent, "alpha", "FlowPolicy.alpha"),
+        (ReBRACPolicy, "policy_delay", "ReBRACPolicy.update_interval"),
+        (FlowCritic, "n_critics", "FlowCritic.members"),
+        (random_dataset, "reward", "rewards"),
+        (random_dataset, "discounts", "masks"),
+    ],
+)
+def test_an_attribute_that_is_no_setting(make, name, meaning, caplog):
+    holder = make()
+    assert "no effect" not in caplog.text
+    try:
+        setattr(holder, name, 2)
+    except InputError as error:  # As it has been for near misses since the first release.
+        assert (name, str(error).endswith(f"Did you mean {meaning}?")) == ("alpha", True)
+    else:
+        assert (
+            f"{type(holder).__name__}.{name} has no effect. Did you mean {meaning}?" in caplog.text
+        )
+
+
+def test_arrays_that_a_dataset_does_not_use(caplog):
+    ones, arrays = np.ones(4), {"observations": np.arange(4), "actions": np.arange(4)}
+    Dataset(**arrays, rewards=ones, terminals=ones)
+    assert "ignored" not in caplog.text
+    Dataset(
+        **arrays, rewards=ones, terminals=ones, discounts=ones, next_obsevations=ones, qpos=ones
+    )
+    assert "'discounts' is ignored. Did you mean masks?" in caplog.text
+    assert "'next_obsevations' is ignored. Did you mean next_observations?" in caplog.text
+    assert "'qpos' is ignored.\n" in caplog.text
+
+
+def test_gin_knows_other_libraries_names_too():
+    with pytest.raises(InputError, match=r"Did you mean Agent\.discount"):
+        Config.parse([], ["Agent.gamma=0.5"])
+
+
+class Pair(extend.Critic):
+    first: extend.Critic | None = None
+    second: extend.Critic | None = None
+
+
+def test_two_parts_of_one_class_keep_their_own_settings(tmp_path):
+    first, second = (MonolithicCritic(aggregation=how) for how in ("min", "mean"))
+    nested = Pair(first=Pair(first=first, second=second), second=MonolithicCritic(members=7))
+    config = Config(Agent(critic=nested))
+    assert repr(Config.read(config.text(), tmp_path).agent.critic) == repr(nested)
+
+
+@pytest.mark.slow
+def test_a_distribution_strategy_is_refused_with_advice():
+    script = """
+import tensorflow as tf, floq_tf
+from tests.agents.test_learner import random_dataset, tiny_agent
+with tf.distribute.MirroredStrategy().scope():
+    for call in (lambda *both: floq_tf.fit(*both, 1), floq_tf.Agent.build):
+        try:
+            call(tiny_agent(), random_dataset())
+        except floq_tf.InputError as error:
+            print(error)
+"""
+    lines = helpers.python("-c", script).stdout.splitlines()
+    assert ["one device" in line and "floq_tf.sweep" in line for line in lines] == [True, True]
