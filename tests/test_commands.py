@@ -2,7 +2,7 @@
 
 import pytest
 
-from floq_tf._src.runs import launch
+from floq_tf._src.runs import preparation
 from tests.helpers import command
 
 QUICKSTART = "--gin_file=gin/quickstart.gin"
@@ -21,7 +21,7 @@ def param(binding):
         (param("Schedule.offline_steps"), "must look like"),
         (
             param("Schedule.offline_steps=0"),
-            "Schedule.offline_steps = 0: it should be greater than 0",
+            "offline_steps and Schedule.online_steps are both 0",
         ),
         (param("Schedule.offline_steps=-5"), "Schedule.offline_steps = -5"),
         (param("Schedule.online_steps=-5"), "Schedule.online_steps = -5"),
@@ -61,7 +61,7 @@ def param(binding):
 )
 def test_bad_input(args, message, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(launch, "make_learner", None)  # No long work may begin.
+    monkeypatch.setattr(preparation, "make_learner", None)  # No long work may begin.
     assert command(*args) == 2
     output = capsys.readouterr().err
     assert message in output

@@ -6,6 +6,7 @@ import tensorflow as tf
 
 from floq_tf import Agent, BestOfN, FlowCritic, FlowPolicy, MonolithicCritic, ReBRACPolicy
 from floq_tf._src.agents.model import Model
+from floq_tf._src.base.observations import Observation
 from floq_tf._src.learning.critic import CriticModule
 from tests.helpers import unit_spec
 
@@ -48,7 +49,7 @@ def test_the_true_best_candidate_wins(proposal, ranking, sign):
 
     inference = dataclasses.replace(model.inference, critic=KnownCritic(None, None))
     for explore in (False, True):
-        chosen = inference.actions(OBSERVATIONS, NOISE, explore)
+        chosen = inference.actions(Observation(OBSERVATIONS), NOISE, explore)
         np.testing.assert_allclose(chosen, candidates[range(50), best], atol=1e-6)
 
 
@@ -73,5 +74,5 @@ def test_equal_candidates_get_equal_values():
 def test_one_candidate_is_exactly_the_plain_policy(parts):
     model = built(best_of_n=BestOfN(num_candidates=1), **parts)
     for explore, plain in ((False, model.policy.act), (True, model.policy.explore)):
-        actions = model.inference.actions(OBSERVATIONS, NOISE[:, :1], explore)
+        actions = model.inference.actions(Observation(OBSERVATIONS), NOISE[:, :1], explore)
         np.testing.assert_array_equal(actions, plain(OBSERVATIONS, NOISE[:, 0]))

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from floq_tf._src.agents.chunks import make_batch
 
 from floq_tf import Dataset
+from floq_tf._src.agents.n_step import make_batch
 from floq_tf._src.agents.normalizer import Normalizer
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.spec import Spec, Transition
@@ -55,10 +55,10 @@ def test_targets_match_plain_python_at_every_offset(length, horizon):
             if data.masks[step] == 0:
                 discount = 0.0
                 break
-        assert batch.observations[start] == start
+        assert batch.observations.vector[start] == start
         assert batch.rewards[start] == pytest.approx(total, abs=1e-5)
         assert batch.discounts[start] == pytest.approx(discount)
-        assert batch.next_observations[start] == steps[horizon - 1] + 0.5
+        assert batch.next_observations.vector[start] == steps[horizon - 1] + 0.5
         taken = np.repeat(start + np.arange(length) <= last, 2)
         np.testing.assert_array_equal(batch.taken[start], taken)
         logged = data.actions[steps[:length]].ravel()
@@ -76,7 +76,7 @@ def test_targets_match_plain_python_at_every_offset(length, horizon):
 def test_units_map_uneven_bounds_both_ways():
     spec = Spec([1000.0], [10.0], [0, -2, 5], [100, 2, 5], -1, 0)
     normalizer = Normalizer(spec, 1, normalize_observations=True)
-    np.testing.assert_allclose(normalizer.observations(tf.constant([[1020.0]])), [[2.0]])
+    np.testing.assert_allclose(normalizer.vectors(tf.constant([[1020.0]])), [[2.0]])
     np.testing.assert_allclose(
         normalizer.actions(tf.constant([[25.0, 3.0, 5.0]])), [[-0.5, 1 - 1e-5, 0]]
     )
@@ -93,7 +93,7 @@ def test_a_nearly_constant_column_stays_small_when_it_starts_to_vary():
     normalizer = Normalizer(inspect([data], None, None, -1, 1), 1, normalize_observations=True)
 
     def moved_by(distance):
-        return normalizer.observations(np.float32(observations.mean(axis=0) + distance)).numpy()
+        return normalizer.vectors(np.float32(observations.mean(axis=0) + distance)).numpy()
 
     assert np.abs(moved_by(1e-3)).max() < 1.1
     assert moved_by(1.0)[3:] == pytest.approx(1 / observations[:, 3:].std(axis=0), rel=1e-4)
@@ -106,4 +106,4 @@ def test_columns_in_tiny_units_are_still_normalised():
     ones = np.ones(500)
     data = Dataset(obs=observations, actions=0 * ones, rewards=ones, dones=ones)
     normalizer = Normalizer(inspect([data], None, None, -1, 1), 1, normalize_observations=True)
-    assert np.std(normalizer.observations(data.observations), axis=0) == pytest.approx(1, rel=1e-3)
+    assert np.std(normalizer.vectors(data.observations), axis=0) == pytest.approx(1, rel=1e-3)

@@ -48,14 +48,14 @@ def test_a_tf_data_pipeline_trains_q_to_its_known_value(tmp_path):
 
 def test_n_step_batches_stop_at_the_end_and_bad_ones_are_refused(caplog):
     agent, batch = built(discount=0.5, td_steps=3), batch_of(random_dataset())
-    batch |= {"rewards": np.tile([-1, -0.5, -9], (9, 1)), "terminals": np.tile([0, 1, 0], (9, 1))}
+    batch |= {"rewards": np.tile([-1, -0.5, -9], (6, 1)), "terminals": np.tile([0, 1, 0], (6, 1))}
     assert agent.update(batch)["critic/target"] == -1.25
     assert "outside the range" in caplog.text
     before = helpers.weights(agent)
     for change, message in [
         ({"dones": batch["terminals"]}, "A batch is a dict of"),
-        ({"rewards": np.zeros(9)}, r"rewards must have shape \(3,\)"),
-        ({"actions": batch["actions"][:4]}, r"one length above 0, and have \[4, 9\]"),
+        ({"rewards": np.zeros(6)}, r"rewards must have shape \(3,\)"),
+        ({"actions": batch["actions"][:4]}, r"one length above 0, and have \[4, 6\]"),
         ({"terminals": batch["terminals"] / 2}, "0 or 1"),
         ({"observations": batch["observations"] * np.nan}, "observations holds NaN"),
     ]:

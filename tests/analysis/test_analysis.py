@@ -5,6 +5,7 @@ import tensorflow as tf
 from floq_tf import Agent, FlowCritic, FlowPolicy
 from floq_tf._src.agents.model import Model
 from floq_tf._src.analysis import calibration, scoring
+from floq_tf._src.base.observations import Observation
 from floq_tf._src.envs.episodes import Episode
 from tests.agents.test_learner import random_batch
 from tests.helpers import unit_spec
@@ -14,7 +15,7 @@ def episode(rewards, terminated=False, success=None):
     steps = np.arange(len(rewards) + 1, dtype=np.float32)
     return Episode(
         0,
-        np.tile(steps[:, None], 3),
+        list(map(Observation, np.tile(steps[:, None], 3))),
         np.zeros((len(rewards), 2)),
         np.array(rewards),
         terminated,

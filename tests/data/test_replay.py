@@ -84,4 +84,4 @@ def test_a_stored_dataset_holds_an_observation_once_and_reads_back_exactly():
     assert stored._streams[0].shape[0] == 100 + 4 + 1
     rows = stored.read(np.arange(100))
     for ids, expected in zip(rows[::4], data[::4], strict=True):  # Observations, and the next.
-        np.testing.assert_array_equal(stored.observe(np.array(ids)[:, None])[0], expected)
+        np.testing.assert_array_equal(stored.observe([np.array(ids)])[0], expected)

@@ -23,7 +23,7 @@ MAZE = "pointmaze-medium-navigate-singletask-v0"
 
 
 def noisy_actor(size):
-    return Actor(lambda observation, noise: np.tanh(noise + observation[0]), (1, size))
+    return Actor(lambda observation, noise: np.tanh(noise + observation.vector[0]), (1, size))
 
 
 @pytest.mark.parametrize("name", [MAZE, "cube-single-play-singletask-v0"])
@@ -33,14 +33,16 @@ def test_episodes_depend_on_the_seed_alone(name):
     here = Evaluator(env).run(actor, 3, seed=0)
     with contextlib.closing(Evaluator(env, name, workers=2)) as evaluator:
         np.testing.assert_equal(evaluator.run(actor, 3, seed=0), here)
-    assert len({episode.observations[0].tobytes() for episode in here}) == 3
+    assert len({episode.observations[0].vector.tobytes() for episode in here}) == 3
     assert not np.array_equal(Evaluator(env).run(actor, 1, seed=1)[0].actions, here[0].actions)
     np.testing.assert_array_equal(np.random.get_state()[1], state)
 
 
 def test_success_and_return():
     env = make_env("tests.toy_envs:Point-v0")
-    idle, homing = (Evaluator(env).run(lambda s, *_, k=k: [-k * s], 20, 0) for k in (-1.0, 2.0))
+    idle, homing = (
+        Evaluator(env).run(lambda s, *_, k=k: [-k * s.vector], 20, 0) for k in (-1.0, 2.0)
+    )
     assert summarize(homing)["success"] == 1 > summarize(idle)["success"]
     assert summarize(homing)["return"] == pytest.approx(1 - summarize(homing)["length"])
     assert "success" not in summarize([play(make_env("Pendulum-v1"), lambda *_: [[0.0]], 0)])
@@ -48,7 +50,7 @@ def test_success_and_return():
 
 def test_dict_observations_flatten_in_sorted_order():
     plain, nested = (make_env(f"tests.toy_envs:{name}-v0") for name in ("Point", "DictPoint"))
-    np.testing.assert_array_equal(plain.reset(seed=0)[0], nested.reset(seed=0)[0])
+    np.testing.assert_equal(plain.reset(seed=0)[0], nested.reset(seed=0)[0])
     assert nested.layout == [("x", 1), ("y", 1)]
 
 

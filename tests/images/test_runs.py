@@ -9,7 +9,7 @@ import tensorflow as tf
 
 import floq_tf
 from floq_tf import InputError
-from floq_tf._src.data import feed
+from floq_tf._src.data import prefetcher
 from tests import helpers
 
 pytestmark = pytest.mark.slow
@@ -62,7 +62,7 @@ def test_every_encoder_learns_and_an_online_frame_is_saved_once(run):
 
 
 def test_prefetched_vectors_give_the_same_updates(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(feed, "_MOST_UPDATES", 3)
+    monkeypatch.setattr(prefetcher, "_MOST_UPDATES", 3)
     for storage in ("device", "host"):
         bindings = helpers.POINT, f"Replay.storage={storage}", "Agent.focus=0.5"
         helpers.train(tmp_path / storage, *bindings, files=["gin/agents/fql.gin"])

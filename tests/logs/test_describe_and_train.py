@@ -116,6 +116,6 @@ def test_an_earlier_run_keeps_its_order_of_keys():
         assert array[0].tolist() == [10, 2]
 
     env = make_env("tests.toy_envs:DictPoint-v0")
-    usual = env.reset(seed=0)[0]
+    usual = env.reset(seed=0)[0].vector
     env.check_fit(2, 2, [("y", 1), ("x", 1)])
-    np.testing.assert_array_equal(env.reset(seed=0)[0], usual[::-1])
+    np.testing.assert_array_equal(env.reset(seed=0)[0].vector, usual[::-1])

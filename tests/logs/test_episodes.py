@@ -102,7 +102,7 @@ MENDED = {
 
 @pytest.mark.parametrize("form", QUIET)
 def test_read_rightly_without_a_warning(form, caplog):
-    assert_right(Dataset(**QUIET[form]), "next_observations" in QUIET[form])
+    assert_right(Dataset.load(QUIET[form]), "next_observations" in QUIET[form])
     assert not caplog.text
 
 

@@ -62,7 +62,7 @@ def test_a_taken_policy_makes_a_whole_run_that_outlives_its_source(first, tmp_pa
     other_shape = "ClonedFlowPolicy.hidden=(5,)", "Pretraining.steps=7"
     files = ["gin/quickstart.gin", *FILES, helpers.TINY]
     config = Config.parse(files, [*QUICK, *other_shape, "Schedule.offline_steps=10"])
-    launch.train(config, RunFolder(root), export=False, policy_from=RunFolder(source))
+    launch.train(config, RunFolder(root), export=False, policy_from=source)
     shutil.rmtree(source)
     assert train(root, *other_shape, source=source) == 0
     assert not (root / "pretraining").exists()
@@ -109,7 +109,7 @@ def test_only_a_cloned_policy_is_taken_and_never_in_place_of_a_runs_own(first, t
     earlier = shutil.copytree(first / "pretraining", tmp_path / "earlier")
     (earlier / "checkpoints/20.npz").unlink()
     assert train(first, source=earlier) == 2
-    assert "has another policy" in capsys.readouterr().err
+    assert "began with other weights" in capsys.readouterr().err
 
 
 def test_the_served_default_is_the_best_of_n_and_not_plain_cloning(first):

@@ -8,7 +8,7 @@ from floq_tf._src.envs.evaluation import Evaluator
 from floq_tf._src.envs.make import make_env
 from floq_tf._src.runs import ope
 from floq_tf._src.runs.folder import RunFolder
-from floq_tf._src.tasks.task import Data
+from floq_tf._src.tasks.task import Task
 from tests import helpers
 
 DENSE = "tests.toy_envs:DensePoint-v0"
@@ -23,14 +23,13 @@ def steps(terminals):
 
 
 def test_only_the_step_that_ends_the_task_is_free(caplog):
-    data = Data(steps([0, 1, 0, 0]), steps([0, 0, 1, 0]), {})
-    data.make_rewards_sparse()
+    data = Task(sparse_rewards=True).data(steps([0, 1, 0, 0]), steps([0, 0, 1, 0]), {})
     assert [part.steps.rewards.tolist() for part in data.parts] == [
         [-1, 0, -1, -1],
         [-1, -1, 0, -1],
     ]
     assert "never ends" not in caplog.text
-    Data(steps([0, 0, 0, 0]), None, {}).make_rewards_sparse()
+    Task(sparse_rewards=True).data(steps([0, 0, 0, 0]), None, {})
     assert "The task never ends in the data" in caplog.text
 
 
@@ -39,7 +38,9 @@ def test_evaluation_has_the_same_rewards(workers):
     env = make_env(DENSE)
     env.sparse_rewards = True
     evaluator = Evaluator(env, DENSE, workers)
-    episodes = evaluator.run(lambda seen, seed, step: -np.sign(seen)[None] * (seed % 2), 8, 0)
+    episodes = evaluator.run(
+        lambda seen, seed, step: -np.sign(seen.vector)[None] * (seed % 2), 8, 0
+    )
     evaluator.close()
     assert {episode.terminated for episode in episodes} == {True, False}
     for episode in episodes:

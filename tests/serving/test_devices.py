@@ -11,6 +11,7 @@ import tensorflow as tf
 import floq_tf
 from floq_tf import Agent, RunError
 from floq_tf._src.agents.model import Model
+from floq_tf._src.base.observations import Observation
 from floq_tf._src.base.spec import Spec
 from floq_tf._src.networks import kernels
 from floq_tf._src.serving import runtimes
@@ -63,7 +64,7 @@ def test_a_chunked_floq_answers_and_drives_as_the_agent(kind, tmp_path):
     for episode in range(20):
         observation = env.reset(seed=episode)[0]
         for _ in range(50):
-            for action in actor(observation, 0, 0):
+            for action in actor(Observation(observation), 0, 0):
                 observation, reward, *_ = env.step(action)
                 total += reward / 20
     driven = helpers.python("-I", "-c", DRIVE, path, "Pendulum-v1").stdout

@@ -94,7 +94,7 @@ def parse_binding(binding: str) -> None:
     name, equals, value = (part.strip() for part in binding.partition("="))
     if not equals or not value:
         raise InputError(f"--gin_param={binding} must look like Schedule.offline_steps=1000.")
-    if not value.startswith(("@", "%")):
+    if not re.match(r"[@%]|[\[(]\s*@", value):  # References, also in a list, stay as they are.
         try:
             ast.literal_eval(value)
         except (ValueError, SyntaxError):

@@ -43,7 +43,7 @@ class FlowCritic(Critic):
       share_at_zero: the share of the flow loss's samples that are at t = 0. The others have uniform
         times. See docs/long-horizon.md#what-the-preset-sets.
       target_samples: the start values for a TD target, or None for `noise_samples`.
-      flow_samples: the start values for the flow loss, which keeps its scale however many there are.
+      flow_samples: the start values for the flow loss, whose scale does not depend on it.
       distill_samples: the start values for the distilled critic's target.
       distill_steps: the Euler steps for the distilled critic's target, or None for `num_steps`.
       stratified_noise: spreads a transition's start values and times evenly.

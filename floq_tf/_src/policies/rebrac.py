@@ -22,7 +22,7 @@ class ReBRACPolicy(Policy):
       update_interval: the actor learns on every n-th update.
       actor_penalty: the weight of the squared distance from the data's action.
       critic_penalty: the weight of the squared distance from the data's next action.
-      reference_delay: delays as the floq authors' ReBRAC does. Between the actor's turns the
+      reference_delay: delays as the ReBRAC in FQL's code does. Between the actor's turns the
         critic's target network waits too, and Adam's momentum still moves the actor. With False,
         those updates are the critic's alone, as for any other policy.
 
