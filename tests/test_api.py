@@ -53,7 +53,7 @@ def test_the_examples_in_the_docs_run(tmp_path, monkeypatch):
     assert "validation/critic/td_error" in names["metrics"][-1]
     assert np.abs(names["loaded"].act(observations)[:, 0] + observations[:, 0]).mean() < 0.2
     assert (names["loaded"].step, names["own"].step) == (1000, 20)
-    assert 1000 < names["agent"].step < 2000  # The callback has stopped it.
+    assert 1000 < names["more"][-1]["step"] == names["agent"].step
     assert list(tmp_path.glob("my_run/export/critic/*/saved_model.pb"))
     assert names["windows"]["reward"].shape == (32, 2)
 

@@ -7,7 +7,7 @@ import sys
 import pytest
 import tensorflow as tf
 
-from floq_tf._src.agents.model import Model
+from floq_tf._src.agents import train_step
 from floq_tf._src.base import hardware
 from tests import helpers
 
@@ -25,8 +25,8 @@ tf32_is_on = tf.config.experimental.tensor_float_32_execution_enabled
     ],
 )
 def test_tf32_is_used_only_if_all_agree(ampere, allowed, switch, used, tmp_path, monkeypatch):
-    seen, update = [], Model.update
-    monkeypatch.setattr(Model, "update", lambda *args: seen.append(tf32_is_on()) or update(*args))
+    seen, update = [], train_step.update
+    monkeypatch.setattr(train_step, "update", lambda *args: seen.append(tf32_is_on()) or update(*args))
     monkeypatch.setattr(hardware, "_is_ampere_or_later", lambda: ampere)
     with hardware.tf32(switch):
         helpers.train(tmp_path, f"Agent.tf32={allowed}", "Schedule.eval_episodes=0", files=BC)
