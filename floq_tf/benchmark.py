@@ -24,7 +24,7 @@ __all__: list[str] = []
 
 _OPTIONS = flags.FlagValues()
 _FILES, _PARAMS = cli.define_gin_flags(_OPTIONS)
-_MEASURES = ["update", "loop", "online", "replay", "evaluation", "reading"]
+_MEASURES = ["update", "loop", "online", "replay", "evaluation", "reading", "h100"]
 _MEASURE = flags.DEFINE_enum("measure", "update", _MEASURES, "What to time.", _OPTIONS)
 _NUM_STEPS = flags.DEFINE_list("num_steps", [], "Values of FlowCritic.num_steps: 1,4,8.", _OPTIONS)
 _BATCH_SIZES = flags.DEFINE_list("batch_sizes", [], "Values of Agent.batch_size.", _OPTIONS)
@@ -48,7 +48,7 @@ def _main() -> int:
 def _check(json_file: Path | None) -> int:
     from floq_tf._src.benchmarks import check
 
-    print("Comparing this device with the CPU takes about two minutes.", file=sys.stderr)
+    print("Comparing this device with the CPU takes a few minutes.", file=sys.stderr)
     about, rows = check.machine(), check.run()
     print(check.report(about, rows))
     if json_file:
@@ -102,7 +102,7 @@ def _time(json_file: Path | None) -> int:
 def _format(value: Any) -> str:
     if isinstance(value, list):
         return ", ".join(map(_format, value))
-    return f"{value:.4g}" if isinstance(value, float) else str(value or "")
+    return f"{value:.4g}" if isinstance(value, float) else "" if value is None else str(value)
 
 
 if __name__ == "__main__":

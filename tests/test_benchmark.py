@@ -105,7 +105,8 @@ def test_table_and_json(tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_the_check_passes_on_this_machine(tmp_path, capsys):
+def test_the_check_passes_on_this_machine(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(check, "SLOWEST_LOADING", 0)
     assert command("benchmark", "--check", f"--json={tmp_path}/a.json") == 0
     assert "tensorflow: " in capsys.readouterr().out
     rows = {row["trial"]: row for row in json.loads((tmp_path / "a.json").read_text())["results"]}
@@ -122,7 +123,8 @@ def test_the_check_reports_wrong_numbers_and_crashes_and_goes_on(monkeypatch, ca
             if tasks == ["replay"]:
                 raise RunError("No kernel for bool.")
             wrong = {"update": 1.01, "resume": np.nan}.get(tasks[0], 1)
-            yield tasks[0], {"fine": np.ones(3), "x": np.full(3, 1 if self.plain else wrong)}
+            rate = {"GB/s": np.array(0.03)} if tasks == ["images"] and not self.plain else {}
+            yield tasks[0], {"fine": np.ones(3), "x": np.full(3, 1 if self.plain else wrong)} | rate
 
         def close(self):
             pass
@@ -131,6 +133,6 @@ def test_the_check_reports_wrong_numbers_and_crashes_and_goes_on(monkeypatch, ca
     assert command("benchmark", "--check") == 1
     output = capsys.readouterr().out
     failed = [line.split()[1] for line in output.splitlines() if "FAILED" in line]
-    assert failed == ["update", "replay", "resume"]
+    assert failed == ["update", "replay", "images", "resume"]
     assert "replay: No kernel for bool." in output
     assert command("benchmark", "--check", "--gin_file=gin/scene.gin") == 2

@@ -1,10 +1,11 @@
 import os
 import sys
 
+import numpy as np
 import pytest
 
 from floq_tf._src.commands import compile_cache
-from tests.helpers import python
+from tests.helpers import python, tiny_flags
 
 SCRIPT = """
 from floq_tf._src.commands import cli
@@ -33,6 +34,21 @@ def test_the_next_process_reads_the_entry_and_names_it_if_damaged(cache):
     (entry,) = cache.glob("xla/*/*")
     entry.write_bytes(entry.read_bytes()[:-9])
     assert f"{entry.parent}. Delete that folder" in python("-c", SCRIPT).stdout
+
+
+@pytest.mark.slow
+def test_an_entry_serves_another_task_and_size_of_data(cache, tmp_path):
+    random = np.random.default_rng(0)
+    for seed, rows in enumerate([50, 700]):
+        observations, actions, rewards = random.uniform(-rows, seed, (3, rows))
+        np.savez(
+            data := tmp_path / f"{rows}.npz", observations=observations, actions=actions,
+            rewards=rewards, terminals=np.arange(rows) % 10 == 9,
+        )  # fmt: skip
+        bindings = "Task.env_name=None", f"Task.dataset={data}", f"Agent.seed={seed}"
+        flags = tiny_flags(tmp_path / str(rows), *bindings, files=["gin/presets/recipe.gin"])
+        python("-m", "floq_tf.train", *flags)
+        assert len(list(cache.glob("xla/*/*"))) == 1
 
 
 def test_the_oldest_entries_go_first(cache, monkeypatch):

@@ -26,7 +26,9 @@ tf32_is_on = tf.config.experimental.tensor_float_32_execution_enabled
 )
 def test_tf32_is_used_only_if_all_agree(ampere, allowed, switch, used, tmp_path, monkeypatch):
     seen, update = [], train_step.update
-    monkeypatch.setattr(train_step, "update", lambda *args: seen.append(tf32_is_on()) or update(*args))
+    monkeypatch.setattr(
+        train_step, "update", lambda *args: seen.append(tf32_is_on()) or update(*args)
+    )
     monkeypatch.setattr(hardware, "_is_ampere_or_later", lambda: ampere)
     with hardware.tf32(switch):
         helpers.train(tmp_path, f"Agent.tf32={allowed}", "Schedule.eval_episodes=0", files=BC)

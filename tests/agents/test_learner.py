@@ -46,15 +46,17 @@ def operations(graph_def):
 def test_the_step_traces_once_and_could_run_on_a_gpu(gpu_path, monkeypatch):
     monkeypatch.setattr(hardware, "gpus", lambda: ["a GPU"] * gpu_path)
     monkeypatch.setattr(hardware, "_gpu_details", dict)
-    agent = tiny_agent()
+    monkeypatch.setattr(hardware, "free_gpu_memory", lambda: None)
+    agent = tiny_agent(num_steps=2)
+    agent.policy.num_steps = 2
     learner = learner_for(agent, random_dataset())
     model = agent.model
-    for updates in (1, 5, 2):
+    for updates in (20, 40, 20):
         learner.train(updates)
-    assert model.updates.numpy() == 8
+    assert model.updates.numpy() == 80
     assert learner.step.experimental_get_tracing_count() == 1
 
-    step = learner.step.get_concrete_function(*[tf.constant(1)] * (not gpu_path), [])
+    step = learner.step.get_concrete_function(20 if gpu_path else tf.constant(1), [])
     assert step.function_def.attr["_XlaMustCompile"].b
     assert len(step.variables) > len(model.variables())  # The data is among them.
     assert {variable.dtype for variable in step.variables} == {tf.float32, tf.int64}
@@ -67,8 +69,8 @@ def test_the_step_traces_once_and_could_run_on_a_gpu(gpu_path, monkeypatch):
 
     model.variables()["flow_policy/dense_0/bias"].assign(np.full(8, np.nan))
     with pytest.raises(NonFiniteLoss) as caught:
-        learner.train(4)
-    assert (caught.value.name, caught.value.updates_ago) == ("policy/bc_flow_loss", 3)
+        learner.train(20)
+    assert (caught.value.name, caught.value.updates_ago) == ("policy/bc_flow_loss", 19)
 
 
 @pytest.mark.slow

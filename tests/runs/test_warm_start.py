@@ -68,7 +68,9 @@ def test_the_command_starts_a_new_run_from_a_released_one(tmp_path, capsys):
 
     bindings = "Agent.learning_rate=1e-12", "FlowPolicy.alpha=7", "Schedule.online_steps=0"
     flags = [f"--init_from={source}", data, f"--root_dir={new}"]
-    flags += [f"--gin_param={x}" for x in (*bindings, "Agent.target_rate=1e-9", "Agent.muon_rate=None")]
+    flags += [
+        f"--gin_param={x}" for x in (*bindings, "Agent.target_rate=1e-9", "Agent.muon_rate=None")
+    ]
     assert helpers.command("train", *flags, "--gin_param=Schedule.offline_steps=2") == 0
     before, after = helpers.checkpoint(source, 20), helpers.checkpoint(new, 2)
     for name in (name for name in after if not name.startswith(("adam/", "step"))):

@@ -1,7 +1,9 @@
 import json
+import os
 import re
 import runpy
 import shutil
+import subprocess
 import sys
 
 import numpy as np
@@ -14,6 +16,7 @@ from tensorflow.core.protobuf import saved_model_pb2
 from tensorflow.python.tools import saved_model_cli
 from tensorflow_serving.apis.prediction_log_pb2 import PredictionLog
 from tensorflow_serving.config.model_server_config_pb2 import ModelServerConfig
+from tensorflow_serving.servables.tensorflow.session_bundle_config_pb2 import BatchingParameters
 
 import floq_tf
 from floq_tf._src.serving import export
@@ -413,3 +416,49 @@ def test_evaluating_a_run_and_its_export(run, tmp_path, capsys):
         helpers.command("evaluate", f"--root_dir={run}", "--env_name=MountainCarContinuous-v0") == 2
     )
     assert "does not fit the agent" in capsys.readouterr().err
+
+
+def test_the_batching_config_takes_requests_beyond_one_batch():
+    text = (helpers.ROOT / "export/batching.config").read_text()
+    config = text_format.Parse(text, BatchingParameters())
+    largest, piece = config.max_batch_size.value, config.max_execution_batch_size.value
+    assert config.enable_large_batch_splitting.value
+    assert piece < largest <= piece * config.max_enqueued_batches.value
+    assert f"up to {largest:,} rows" in (helpers.ROOT / "export/README.md").read_text()
+
+
+@pytest.mark.skipif(not shutil.which("cc") and not os.environ.get("CI"), reason="No C compiler")
+def test_the_c_client_builds_as_documented_and_calls_each_model(run, tmp_path):
+    page = (helpers.ROOT / "export/README.md").read_text()
+    build = re.search(r"^    (TF=.*?)\n    \./call_model", page, re.DOTALL | re.MULTILINE)[1]
+    shutil.copytree(helpers.ROOT / "export", tmp_path / "export")
+    subprocess.run(build.replace("python", sys.executable), shell=True, cwd=tmp_path, check=True)
+
+    def call(model, signature, *inputs):
+        command = [tmp_path / "call_model", run / f"export/{model}/20", signature, *inputs]
+        return subprocess.run(command, capture_output=True, text=True)
+
+    for key, steps in [
+        (("critic", "serving_default"), 3),
+        (("policy", "flow"), 5),
+        (("best_of_n", "with_noise"), 37),
+    ]:
+        arrays = {name: INPUTS[name] for name in SIGNATURES[key][:-1]}
+        given = [
+            f"{name}={'x'.join(map(str, x.shape))}:{','.join(map(str, x.ravel()))}"
+            for name, x in arrays.items()
+        ]
+        lines = map(str.split, call(*key, *given, f"num_steps={steps}").stdout.splitlines())
+        found = {name: np.float32(values) for name, *values in lines}
+        model = tf.saved_model.load(run / f"export/{key[0]}/20")
+        expected = model.signatures[key[1]](**arrays, num_steps=tf.constant(steps))
+        assert found.keys() == expected.keys()
+        for name, values in expected.items():
+            helpers.assert_close(found[name], np.ravel(values), 1e-5)
+    for inputs, message in [
+        (["observations=1x3:1,2"], "too few numbers for observations"),
+        (["observations=1x3:1,2,nan"], "observations holds NaN"),
+        (["state=1"], "nothing named state"),
+    ]:
+        refused = call("policy", "serving_default", *inputs)
+        assert (refused.returncode, message in refused.stderr) == (2, True)

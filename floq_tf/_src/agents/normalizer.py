@@ -33,7 +33,8 @@ class Normalizer:
     def vectors(self, vectors: tf.Tensor) -> tf.Tensor:
         if not self._normalize:
             return vectors
-        z = (vectors - self._mean) / self._scale
+        mean, scale = kernels.of_task(self._mean, self._scale)
+        z = (vectors - mean) / scale
         if not self._softened:
             return z
         # Far from the data it grows as a logarithm: still telling values apart, but never huge.
@@ -42,7 +43,9 @@ class Normalizer:
 
     def actions(self, actions: tf.Tensor) -> tf.Tensor:
         """[B, A] or [B, h, A] -> [B, h * A]."""
-        scaled = (actions - self._center) / np.where(self._radius > 0, self._radius, np.float32(1))
+        radius = np.where(self._radius > 0, self._radius, np.float32(1))
+        center, radius = kernels.of_task(self._center, radius)
+        scaled = (actions - center) / radius
         return self.flat(tf.clip_by_value(scaled, -DATA_ACTION_LIMIT, DATA_ACTION_LIMIT))
 
     def env_actions(self, actions: tf.Tensor) -> tf.Tensor:

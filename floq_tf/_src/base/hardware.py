@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import math
 import os
 import platform
 import shutil
@@ -10,13 +11,13 @@ import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 
+from floq_tf._src.base import cgroups
 from floq_tf._src.base.errors import InputError
 
 
 def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Within the CPU quota of a container."""
+    return min([_visible_cores(), *map(math.ceil, cgroups.cpu_quotas())])
 
 
 def keep_freed_memory() -> None:
@@ -63,7 +64,26 @@ def has_unused_gpu() -> bool:
 
 
 def free_gpu_memory() -> int | None:
-    """Bytes on the GPU that trains. TensorFlow knows only of its own, so this asks the driver."""
+    """The bytes that TensorFlow can still allocate on the GPU that trains."""
+    import tensorflow as tf
+
+    limit, use = memory_limit("GPU"), tf.config.experimental.get_memory_info("GPU:0")
+    grows = tf.config.experimental.get_memory_growth(gpus()[0])
+    if not {"true": True, "false": False}.get(os.getenv("TF_FORCE_GPU_ALLOW_GROWTH", ""), grows):
+        return limit - use["current"]  # It has taken its whole share, so the driver shows none.
+    unclaimed = _free_by_the_driver()  # Other processes may have taken some since the start.
+    return None if unclaimed is None else min(limit, unclaimed + use["peak"]) - use["current"]
+
+
+def memory_limit(kind: str) -> int:
+    """Of TensorFlow's allocator for its first device of this kind. Only a session tells it."""
+    import tensorflow as tf
+
+    with tf.compat.v1.Session(graph=tf.Graph()) as session:
+        return next(x.memory_limit_bytes for x in session.list_devices() if x.device_type == kind)
+
+
+def _free_by_the_driver() -> int | None:
     first = os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0]
     query = [
         "nvidia-smi",
@@ -86,7 +106,7 @@ def device_name() -> str:
 def cpu_kind() -> str:
     """The same wherever the same compiled code is right."""
     features = _cpu_info("flags") or _cpu_info("Features") or platform.node()
-    return f"{platform.system()} {_cpu_info('model name')} {features} {usable_cores()}"
+    return f"{platform.system()} {_cpu_info('model name')} {features} {_visible_cores()}"
 
 
 def has_fast_bfloat16() -> bool:
@@ -112,6 +132,12 @@ def tf32(allowed: bool) -> Iterator[None]:
         yield
     finally:
         tf.config.experimental.enable_tensor_float_32_execution(before)
+
+
+def _visible_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def _is_ampere_or_later() -> bool:

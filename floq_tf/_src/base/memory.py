@@ -1,6 +1,5 @@
 """How much memory is free, and arrays that live on disk where it is not enough."""
 
-import contextlib
 import logging
 import math
 import mmap
@@ -13,31 +12,16 @@ from typing import Any
 import numpy as np
 import psutil
 
-from floq_tf._src.base import files
+from floq_tf._src.base import cgroups, files
 from floq_tf._src.base.errors import InputError
 
 PIECE_BYTES = 2**24  # Large arrays are worked through in pieces, so that no copy is large.
-_CGROUPS = (  # The controller's name, its folder, its limit, and what of its use cannot give way.
-    ("", "sys/fs/cgroup", "memory.max", "anon"),
-    ("memory", "sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss"),
-)
 log = logging.getLogger(__name__)
 
 
 def available(root: Path = Path("/")) -> int:
     """Bytes that can still be allocated, within every cgroup that holds this process."""
-    rooms, own = [psutil.virtual_memory().available], {}
-    with contextlib.suppress(OSError):
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
-        own = dict(line.split(":", 2)[1:] for line in lines)
-    for controller, mount, limit, used in _CGROUPS:
-        # Slurm limits the job, and runs each task in a group below it.
-        group = Path(own.get(controller, "").lstrip("/"))
-        for folder in (root / mount / path for path in (group, *group.parents)):
-            with contextlib.suppress(OSError, ValueError, KeyError):  # No such group, or "max".
-                usage = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-                rooms.append(int((folder / limit).read_text()) - int(usage[used]))
-    return min(rooms)
+    return min([psutil.virtual_memory().available, *cgroups.free_bytes(root)])
 
 
 def is_small(size: int) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import tensorflow as tf
 
 from floq_tf._src.base import seeds
+from floq_tf._src.base.graphs import as_input
 
 
 class Noise:
@@ -43,8 +44,5 @@ class Noise:
         return tf.random.stateless_uniform(shape, self._key(name), 0, below, tf.int64, alg="philox")
 
     def _key(self, name: str) -> tf.Tensor:
-        # tf.function builds a small tensor into the code, and takes a larger one as an input.
-        # That way what XLA has cached serves every seed.
-        with tf.init_scope():
-            stream = tf.constant(seeds.derive(self._seed, name), tf.int64, shape=[256])
-        return tf.stack([tf.cast(stream[0], tf.int32), self._step])
+        stream = as_input(seeds.derive(self._seed, name), tf.int64)
+        return tf.stack([tf.cast(stream, tf.int32), self._step])

@@ -1,6 +1,8 @@
 """Whether this device computes what the CPU does, as a report for a bug ticket."""
 
 import contextlib
+import importlib.util
+import logging
 import os
 import platform
 import subprocess
@@ -20,8 +22,14 @@ from floq_tf._src.commands import cli
 from floq_tf._src.runs import folder
 
 # The largest relative error of each of `trials`. bfloat16 keeps three digits, and errors add up.
-LIMITS = {"update": 1e-3, "rounded_update": 0.1, "replay": 0.0, "resume": 1e-2, "export": 1e-2}
+LIMITS = {
+    "update": 1e-3, "rounded_update": 0.1, "replay": 0.0, "images": 0.0, "floats": 0.0,
+    "resume": 1e-2, "export": 1e-2, "litert": 1e-2, "onnx": 1e-2,
+}  # fmt: skip
+_NEEDS = {"litert": "ai_edge_litert", "onnx": "tf2onnx"}  # Without it, that trial is left out.
+SLOWEST_LOADING = 0.1  # GB/s. A load that copies the whole table for each piece is far slower.
 _VARIABLES = "CUDA_VISIBLE_DEVICES", "XLA_FLAGS", "TF_XLA_FLAGS", "TF_FORCE_GPU_ALLOW_GROWTH"
+log = logging.getLogger(__name__)
 
 
 def run() -> list[dict[str, Any]]:
@@ -33,13 +41,20 @@ def run() -> list[dict[str, Any]]:
         contextlib.closing(_Side(Path(root, "cpu"), plain=True)) as cpu,
     ):
         for trial, limit in LIMITS.items():
-            started, error, problem = time.monotonic(), None, None
+            if trial in _NEEDS and not importlib.util.find_spec(_NEEDS[trial]):
+                log.warning("The trial %s is left out. It needs pip install '.[%s]'", trial, trial)
+                continue
+            started, error, problem, rate = time.monotonic(), None, None, None
             try:
-                error = relative_error(device.do(trial), cpu.do(trial))
+                found = device.do(trial)
+                error = relative_error(found, cpu.do(trial))
+                rate = float(found["GB/s"]) if "GB/s" in found else None
             except (InputError, RunError) as failure:
                 problem = str(failure)
-            passed = error is not None and error <= limit
-            row = {"trial": trial, "passed": passed, "error": error, "limit": limit}
+            if rate is not None and rate < SLOWEST_LOADING:
+                problem = f"Loading is slower than {SLOWEST_LOADING} GB/s."
+            passed = error is not None and error <= limit and not problem
+            row = {"trial": trial, "passed": passed, "error": error, "limit": limit, "GB/s": rate}
             rows.append(row | {"seconds": round(time.monotonic() - started), "problem": problem})
     return rows
 
@@ -71,10 +86,10 @@ def machine() -> dict[str, str]:
 def report(about: dict[str, str], rows: list[dict[str, Any]]) -> str:
     results = ["ok" if row["passed"] else "FAILED" for row in rows]
     table = [
-        [row["trial"], result, row["error"], row["limit"], row["seconds"]]
+        [row["trial"], result, row["error"], row["limit"], row["seconds"], row["GB/s"]]
         for row, result in zip(rows, results, strict=True)
     ]
-    header = "trial", "result", "error", "limit", "seconds"
+    header = "trial", "result", "error", "limit", "seconds", "GB/s"
     parts = [
         "\n".join(f"{name}: {value.strip()}" for name, value in about.items()),
         tabulate.tabulate(table, header, "github", floatfmt=".2g"),

@@ -20,7 +20,7 @@ from floq_tf._src.agents.learner import SECONDS_PER_CALL, Learner
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.spec import Transition
-from floq_tf._src.benchmarks import flops
+from floq_tf._src.benchmarks import flops, lowering
 from floq_tf._src.envs.evaluation import Evaluator
 from floq_tf._src.envs.make import Env, make_env
 from floq_tf._src.runs import launch, preparation
@@ -58,6 +58,23 @@ def update(config: Config, repeats: int) -> Row:
         "first_update_s": first_update,
         "peak_gb": peak_memory,
         "held_gb": held_memory,
+    }
+
+
+def h100(config: Config, repeats: int) -> Row:
+    """Counts, and no timings: of one call of the train step, compiled for that GPU."""
+    config.replay.storage, config.schedule.online_steps = "device", 0
+    with lowering.as_on_an_h100():
+        learner = prepare(config)[1]
+        found = lowering.compile_for_h100(learner.step, learner.block, [])
+    return {
+        "updates_per_call": learner.block,
+        "kernels": round(found["launches"] / learner.block),
+        "scratch_mb": found["scratch_bytes"] / 1e6,
+        "written_mb": found["output_bytes"] / 1e6,
+        "in_place_mb": found["in_place_bytes"] / 1e6,
+        "loops_of_unknown_length": found["loops_of_unknown_length"],
+        "branches": found["branches"],
     }
 
 

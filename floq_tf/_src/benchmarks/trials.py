@@ -1,6 +1,7 @@
 """Small pieces of real work. With `plain`, each gets the same result in a simpler way."""
 
 import functools
+import time
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,13 +9,18 @@ import numpy as np
 import tensorflow as tf
 
 from floq_tf._src.agents import train_step
+from floq_tf._src.base import hardware, memory
 from floq_tf._src.base.graphs import traced
 from floq_tf._src.base.noise import Noise
+from floq_tf._src.base.trajectories import Stream
 from floq_tf._src.benchmarks import measures
 from floq_tf._src.data.replay_buffer import ReplayBuffer
+from floq_tf._src.data.storage import table_of_stream
 from floq_tf._src.runs import launch, storage
 from floq_tf._src.runs.config import Config
 from floq_tf._src.runs.folder import RunFolder
+from floq_tf._src.serving import devices
+from floq_tf._src.serving.runtimes import RUNTIMES
 
 Arrays = dict[str, np.ndarray]
 _OBSERVATIONS = np.linspace(-1, 1, 24, dtype=np.float32).reshape(8, 3)
@@ -41,6 +47,16 @@ def replay(folder: Path, plain: bool) -> Arrays:
     return {name: leaf.numpy() for name, leaf in read().items()}
 
 
+def images(folder: Path, plain: bool) -> Arrays:
+    """Rows from all over a uint8 table of more than 2**31 numbers, and how fast it loads."""
+    return _large_table(np.uint8, plain)
+
+
+def floats(folder: Path, plain: bool) -> Arrays:
+    """The same for floats. Halves have the same kernels, in less memory."""
+    return _large_table(np.float16, plain)
+
+
 def resume(folder: Path, plain: bool) -> Arrays:
     """Offline and then online, with a stop on the way."""
     for steps in [4] if plain else [2, 4]:
@@ -64,6 +80,40 @@ def export(folder: Path, plain: bool) -> Arrays:
     actions = policy.signatures["deterministic"](**seen)["actions"]
     q = critic.signatures["serving_default"](**seen, actions=actions, num_steps=tf.constant(4))["q"]
     return {"actions": actions.numpy(), "q": q.numpy()}
+
+
+def litert(folder: Path, plain: bool) -> Arrays:
+    """Of the run that `resume` left."""
+    return _on_a_device(folder, "litert", plain)
+
+
+def onnx(folder: Path, plain: bool) -> Arrays:
+    return _on_a_device(folder, "onnx", plain)
+
+
+def _on_a_device(folder: Path, kind: str, plain: bool) -> Arrays:
+    agent, actions = storage.load(folder), _OBSERVATIONS[:, :1]
+    if plain:
+        return {"q": agent.q(_OBSERVATIONS, actions, num_steps=4)}
+    path = devices.export_files(agent.model, RunFolder(folder).export, kind)["critic"]
+    inputs = {"observations": _OBSERVATIONS, "actions": actions, "num_steps": np.array(4, "int32")}
+    return RUNTIMES[kind].load(path.read_bytes())(inputs)
+
+
+def _large_table(dtype: type, plain: bool) -> Arrays:
+    """It is smaller where memory is short. Its rows repeat, so that the host needs little."""
+    distinct = np.random.default_rng(0).integers(256, size=(251, 2**14)).astype(dtype)
+    free = (hardware.free_gpu_memory() if hardware.gpus() else memory.available()) or 0
+    repeats = np.clip(free // 2 // distinct.nbytes, 1, 2**31 // distinct.size + 1)
+    if plain:
+        return {"first": distinct, "last": distinct}
+    rows, started = np.tile(np.arange(251), repeats), time.perf_counter()
+    table = table_of_stream(Stream(distinct, rows, distinct[:0]))
+    first = tf.gather(table, np.arange(251)).numpy()
+    rate = len(rows) * distinct[0].nbytes / (time.perf_counter() - started) / 1e9
+    read = traced(lambda ids: tf.gather(table, ids), xla=True)
+    last = read(tf.range(len(rows) - 251, len(rows), dtype=tf.int64)).numpy()
+    return {"first": first, "last": last, "GB/s": np.array(rate)}
 
 
 class _CompiledNoise(Noise):

@@ -14,6 +14,7 @@ from floq_tf._src.critics import flow_diagnostics
 from floq_tf._src.learning import flows, update
 from floq_tf._src.learning.critic import Critic, CriticModule, NextActions, evenly_spaced
 from floq_tf._src.learning.parts import Batch, Metrics, Problem, Signature, repeat_rows
+from floq_tf._src.networks import kernels
 from floq_tf._src.networks.embeddings import INTERPOLANT_EMBEDDINGS, TIME_EMBEDDINGS
 from floq_tf._src.networks.mlp import MLP
 
@@ -144,7 +145,7 @@ class FlowCriticModule(CriticModule[FlowCritic]):
             teacher = flow_q if settings.distill_from == "flow" else y[None, :, None]
             losses["distilled_loss"] = update.distillation_loss(distilled_q, teacher)
 
-        low, high = self.embedding_range
+        low, high = kernels.of_task(*self.embedding_range)
         return tf.add_n(list(losses.values())), losses | {
             "td_error": update.mean_squared_error(tf.reduce_mean(flow_q, axis=[0, 2]), y),
             "target": tf.reduce_mean(y),
@@ -172,7 +173,7 @@ class FlowCriticModule(CriticModule[FlowCritic]):
     def q(self, observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
         if self.distilled is not None:
             return self.distilled(tf.concat([observations, actions], axis=-1))[..., 0]
-        middle = tf.zeros_like(actions[:, :1]) + sum(self.start_range) / 2
+        middle = self.start_values(tf.zeros_like(actions[:, :1]) + 0.5)
         steps = self.settings.num_steps
         return flows.unroll(*self._flow(observations, actions, middle, steps), steps)[..., 0]
 
@@ -215,7 +216,7 @@ class FlowCriticModule(CriticModule[FlowCritic]):
         return traced(self.paths)
 
     def start_values(self, fractions: tf.Tensor) -> tf.Tensor:
-        low, high = self.start_range
+        low, high = kernels.of_task(*self.start_range)
         return (1 - fractions) * low + fractions * high
 
     def integrate(
@@ -242,7 +243,7 @@ class FlowCriticModule(CriticModule[FlowCritic]):
     def _embed(self, z: tf.Tensor, t: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         embed_z = INTERPOLANT_EMBEDDINGS[self.settings.interpolant_embedding]
         embed_t = TIME_EMBEDDINGS[self.settings.time_embedding]
-        return embed_z(z, *self.embedding_range, self.settings.sigma), embed_t(t)
+        return embed_z(z, *kernels.of_task(*self.embedding_range), self.settings.sigma), embed_t(t)
 
     def _fixed_start(self, observations: tf.Tensor) -> tf.Tensor:
         start = self.start_values(evenly_spaced(self.settings.noise_samples))

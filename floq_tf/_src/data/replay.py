@@ -81,7 +81,7 @@ class MixedReplay:
         self._forgotten = tf.Variable(0, dtype=tf.int64, trainable=False)
         self._return_table: ReturnTable | None = None
         if returns:
-            to_go = returns.to_go(tables.rewards.numpy(), tables.masks.numpy(), tables.ends.numpy())
+            to_go = returns.to_go(*offline.outcomes())
             self._return_table = ReturnTable(returns, to_go, self.capacity)
 
     @property
@@ -212,7 +212,7 @@ class MixedReplay:
 
     def _draw(self, noise: Noise, name: str, size: int, count: int) -> tf.Tensor:
         """[size, count] positions in the dataset followed by the ring."""
-        offline, online = tf.constant(self._offline.size, tf.int64), self._online.size
+        offline, online = self._offline.size.read_value(), self._online.size
         low, high = tf.constant(0, tf.int64), offline + online
         if self._replay.overwrite_offline:
             collected = online + self._online.num_overwritten() + self._forgotten
@@ -232,7 +232,7 @@ class MixedReplay:
 
     def _in_either(self, starts: tf.Tensor, read: Callable[[Store, tf.Tensor], Any]) -> Any:
         """`read` from the dataset or from the ring, whichever each start lies in."""
-        offline = self._offline.size
+        offline = self._offline.size.read_value()
 
         def pick(old: tf.Tensor, new: tf.Tensor) -> tf.Tensor:
             is_old = tf.reshape(

@@ -8,6 +8,8 @@ import tensorflow as tf
 
 from floq_tf._src.base import hardware
 from floq_tf._src.base.errors import InputError
+from floq_tf._src.base.graphs import traced
+from floq_tf._src.data.variables import assign_rows
 
 COPY_BYTES = 2**24  # Bulk loads go in pieces, since TensorFlow copies what it is handed.
 _MAX_DRAWS = 10_000
@@ -49,7 +51,8 @@ class ReplayBuffer:
             raise InputError(
                 f"batch_size and max_length must be positive: {batch_size}, {max_length}."
             )
-        hardware.gpus()
+        # A sliced assign compiles anew for each row under XLA, so this scatters. See variables.py.
+        self._add = traced(self._scatter, xla=True) if hardware.gpus() else self._scatter
         self._data_spec, self._specs = data_spec, tf.nest.flatten(data_spec)
         self._rows, self._max_length, self._is_last = batch_size, max_length, is_last
         self._added = tf.Variable(0, dtype=tf.int64, trainable=False)  # Per row.
@@ -73,11 +76,7 @@ class ReplayBuffer:
         """Adds one item per environment: leaves are [batch_size, ...]."""
         leaves = [tf.convert_to_tensor(x, dtype_hint=s.dtype) for x, s in self._leaves(items)]
         self._check_shapes(leaves, (self._rows,))
-        slots = self._slots(tf.range(self._rows, dtype=tf.int64), self._added)
-        for table, leaf in zip(self._tables, leaves, strict=True):
-            if table.shape.num_elements():  # Scatters refuse a leaf of width 0.
-                table.scatter_nd_update(slots[:, None], tf.cast(leaf, table.dtype))
-        self._added.assign_add(1)
+        self._add(leaves)
 
     def add_sequence(self, items: Any) -> None:
         """Adds many items at once, oldest first: leaves are [batch_size, T, ...]."""
@@ -157,6 +156,13 @@ class ReplayBuffer:
         dtype = tf.int64 if spec.dtype in (tf.int32, tf.bool) else spec.dtype
         return tf.Variable(tf.zeros([self.capacity, *spec.shape], dtype), trainable=False)
 
+    def _scatter(self, leaves: list[tf.Tensor]) -> None:
+        slots = self._slots(tf.range(self._rows, dtype=tf.int64), self._added)
+        for table, leaf in zip(self._tables, leaves, strict=True):
+            if table.shape.num_elements():  # Scatters refuse a leaf of width 0.
+                table.scatter_nd_update(slots[:, None], tf.cast(leaf, table.dtype))
+        self._added.assign_add(1)
+
     def _length(self) -> tf.Tensor:
         return tf.minimum(self._added, self._max_length)
 
@@ -200,11 +206,9 @@ class ReplayBuffer:
         length, added = leaf.shape[1], int(self._added)
         piece = max(1, COPY_BYTES // max(1, leaf[:, :1].nbytes))
         for begin in range(max(0, length - self._max_length), length, piece):
-            values = leaf[:, begin : begin + piece].astype(table.dtype.as_numpy_dtype, copy=False)
-            ids = added + begin + np.arange(values.shape[1])
-            table.scatter_nd_update(
-                self._slots(np.arange(self._rows)[:, None], ids)[..., None], values
-            )
+            values = leaf[:, begin : begin + piece].swapaxes(0, 1)
+            rows = values.reshape(-1, *table.shape[1:])
+            assign_rows(table, self._slots(0, added + begin), rows)
 
     def _leaves(self, items: Any) -> list[tuple[Any, tf.TensorSpec]]:
         try:

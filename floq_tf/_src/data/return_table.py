@@ -3,7 +3,9 @@
 import numpy as np
 import tensorflow as tf
 
+from floq_tf._src.base.graphs import as_input
 from floq_tf._src.data.returns import Returns, ReturnToGo
+from floq_tf._src.data.variables import assign_rows, table_of
 
 
 class ReturnTable:
@@ -14,8 +16,7 @@ class ReturnTable:
 
     def __init__(self, returns: Returns, dataset: ReturnToGo, capacity: int):
         self._returns, self._offline, self._capacity = returns, len(dataset.floor), capacity
-        table = np.pad(np.stack(dataset, axis=1), [(0, capacity), (0, 0)])
-        self._table = tf.Variable(table, trainable=False)
+        self._table = table_of(np.pad(np.stack(dataset, axis=1), [(0, capacity), (0, 0)]))
         self._known = tf.Variable(self._offline, dtype=tf.int64, trainable=False)  # Ids below it.
         self._episode: list[tuple] = []
 
@@ -33,15 +34,17 @@ class ReturnTable:
         self._episode = list(zip(rewards[ended:], masks[ended:], ends[ended:], strict=True))
 
     def read(self, ids: tf.Tensor) -> ReturnToGo:
-        rows = tf.gather(self._table, tf.where(ids < self._offline, ids, self._ring_slots(ids)))
+        offline = as_input(self._offline, tf.int64)
+        rows = tf.gather(self._table, tf.where(ids < offline, ids, self._ring_slots(ids, offline)))
         rows = tf.where((ids < self._known)[..., None], rows, [-np.inf, 0.0])
         return ReturnToGo(rows[..., 0], rows[..., 1])
 
     def _write(self, rewards: np.ndarray, masks: np.ndarray, ends: np.ndarray) -> None:
         rows = np.stack(self._returns.to_go(rewards, masks, ends), axis=1)
-        slots = self._ring_slots(int(self._known) + np.arange(len(rows)))
-        self._table.scatter_nd_update(slots[-self._capacity :, None], rows[-self._capacity :])
+        kept = rows[-self._capacity :]
+        first = self._ring_slots(int(self._known) + len(rows) - len(kept), self._offline)
+        assign_rows(self._table, first, kept, range(self._offline, self._offline + self._capacity))
         self._known.assign_add(len(rows))
 
-    def _ring_slots(self, ids: tf.Tensor) -> tf.Tensor:
-        return self._offline + (ids - self._offline) % self._capacity
+    def _ring_slots(self, ids: tf.Tensor, offline: int | tf.Tensor) -> tf.Tensor:
+        return offline + (ids - offline) % self._capacity

@@ -10,20 +10,27 @@ from floq_tf._src.base import memory
 from floq_tf._src.base.spec import Transition
 from floq_tf._src.base.trajectories import Stream, Trajectories
 from floq_tf._src.data.replay_buffer import ReplayBuffer
+from floq_tf._src.data.variables import assign_rows, empty_table, table_of
 
 
 class StoredDataset:
     """Its transitions hold the ids of their observations, which may stay on the host."""
 
     def __init__(self, data: Trajectories, on_device: bool = True):
-        self.size, self.shapes = len(data.ends), [stream.shape[1:] for stream in data.streams]
+        self.size = tf.Variable(len(data.ends), dtype=tf.int64, trainable=False)
+        self.shapes = [stream.shape[1:] for stream in data.streams]
         columns = data.actions, data.rewards, data.masks, data.next_ids(), data.ends
-        self.tables = Transition(None, *(tf.Variable(x, trainable=False) for x in columns))
+        self.tables = Transition(None, *map(table_of, columns))
         self.on_device, self._streams = on_device, data.streams
         if on_device:
-            self._streams = tuple(map(_table, data.streams))
+            self._streams = tuple(map(table_of_stream, data.streams))
         for stream in () if on_device else data.streams:
             memory.expect_random_reads(stream.array)
+
+    def outcomes(self) -> list[np.ndarray]:
+        """The rewards, masks and ends."""
+        tables, rows = self.tables, tf.range(self.size)
+        return [tf.gather(x, rows).numpy() for x in (tables.rewards, tables.masks, tables.ends)]
 
     def read(self, rows: tf.Tensor) -> Transition:
         return Transition(rows, *(tf.gather(table, rows) for table in self.tables[1:]))
@@ -76,9 +83,9 @@ def histories(store: Store, lasts: tf.Tensor, length: int) -> tf.Tensor:
     return tf.stack(rows, axis=-1)
 
 
-def _table(stream: Stream) -> tf.Variable:
-    table = tf.Variable(tf.zeros(stream.shape, stream.array.dtype), trainable=False)
+def table_of_stream(stream: Stream) -> tf.Variable:
+    """It is filled in pieces, so that the host needs no second copy."""
+    table = empty_table(stream.shape, stream.array.dtype)
     for piece in memory.pieces(stream.array, stream.shape[0] * bool(stream.array.size)):
-        ids = np.arange(piece.start, piece.stop)
-        table.scatter_nd_update(ids[:, None], stream.take(ids))
+        assign_rows(table, piece.start, stream.take(np.arange(piece.start, piece.stop)))
     return table

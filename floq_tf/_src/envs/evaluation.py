@@ -4,23 +4,23 @@ from collections.abc import Callable
 
 import numpy as np
 
-from floq_tf._src.base import hardware, seeds
+from floq_tf._src.base import hardware, memory, seeds
 from floq_tf._src.base.observations import Observation
 from floq_tf._src.base.processes import Ask, Workers
 from floq_tf._src.envs.episodes import Episode, play
 from floq_tf._src.envs.make import Env, make_env
 
 Policy = Callable[[Observation, int, int], np.ndarray]
+_WORKER_BYTES = 2**29  # A process with one of OGBench's simulators takes up to this.
 
 
 class Evaluator:
     """Episode i depends only on the seed, i and the policy, however many workers there are."""
 
     def __init__(self, env: Env, name: str | None = None, workers: int | None = 1):
-        """Workers make their own environments from `name`. By default, MuJoCo gets all cores."""
+        """Workers make their own environments from `name`. With None, MuJoCo gets what fits."""
         if workers is None:  # Light environments step faster than a process can be asked to.
-            cores = hardware.usable_cores() if _uses_mujoco(env) else 1
-            workers = cores + 2 if cores > 1 else 1  # Some are always waiting for an action.
+            workers = _affordable_workers() if _uses_mujoco(env) else 1
         self._env, self._name = env, name
         self.workers = workers if name else 1
         self._pool: Workers | None = None
@@ -55,6 +55,12 @@ def _player(name: str, view: tuple, sparse_rewards: bool) -> Callable[[int, Ask]
     env = make_env(name).seen_as(*view)
     env.sparse_rewards = sparse_rewards
     return lambda seed, ask: play(env, ask, seed)
+
+
+def _affordable_workers() -> int:
+    """Two more than the cores, since some always wait for an action, in half the free memory."""
+    cores = hardware.usable_cores()
+    return max(min(cores + 2, memory.available() // 2 // _WORKER_BYTES), 1) if cores > 1 else 1
 
 
 def _uses_mujoco(env: Env) -> bool:

@@ -6,6 +6,10 @@ from typing import TypeAlias
 
 import tensorflow as tf
 
+from floq_tf._src.networks import kernels
+
+_MOST_UNROLLED = 16
+
 Velocity = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 """(x [..., N, D], t [N or 1, 1]) -> dx/dt, shaped like x."""
 
@@ -27,6 +31,9 @@ def integrate(velocity: Velocity, start: tf.Tensor, num_steps: Steps) -> tf.Tens
     >>> float(extend.integrate(lambda x, t: x, tf.ones([1, 1]), num_steps=2)[0, 0])
     2.25
     """
+    if isinstance(num_steps, int) and num_steps <= _MOST_UNROLLED and kernels.is_xla_gpu():
+        # Written out, the steps need no kernels to count themselves and to embed their times.
+        return tf.stop_gradient(unroll(velocity, start, num_steps, num_steps))
     _, end = tf.while_loop(
         lambda *_: True,
         lambda k, x: (k + 1, _euler_step(velocity, x, k, num_steps)),

@@ -8,12 +8,14 @@ import contextlib
 import contextvars
 import math
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.special
 import tensorflow as tf
 from tensorflow.compiler.tf2xla.python import xla
+
+from floq_tf._src.base.graphs import as_input
 
 T = TypeVar("T")
 
@@ -27,6 +29,7 @@ _STRIP = 8  # Columns.
 
 _BFLOAT16 = contextvars.ContextVar("bfloat16", default=False)
 _XLA_CPU = contextvars.ContextVar("xla_cpu", default=False)
+_XLA_GPU = contextvars.ContextVar("xla_gpu", default=False)
 _EXPORT: contextvars.ContextVar[str | None] = contextvars.ContextVar("export", default=None)
 
 
@@ -47,12 +50,21 @@ def is_exported() -> bool:
 @contextlib.contextmanager
 def tuned(*, bfloat16: bool, xla_cpu: bool) -> Iterator[None]:
     """Selects the kernels of what is traced inside. Outside, all is plain float32."""
-    tokens = _BFLOAT16.set(bfloat16), _XLA_CPU.set(xla_cpu)
+    tokens = _BFLOAT16.set(bfloat16), _XLA_CPU.set(xla_cpu), _XLA_GPU.set(not xla_cpu)
     try:
         yield
     finally:
-        _BFLOAT16.reset(tokens[0])
-        _XLA_CPU.reset(tokens[1])
+        for token in tokens:
+            token.var.reset(token)
+
+
+def is_xla_gpu() -> bool:
+    return _XLA_GPU.get()
+
+
+def of_task(*values: float | np.ndarray) -> list[Any]:
+    """Numbers that differ between tasks. A CPU's cached train step takes them as inputs."""
+    return [as_input(value) if _XLA_CPU.get() else value for value in values]
 
 
 def matmul(x: tf.Tensor, kernel: tf.Tensor, hidden: bool = False) -> tf.Tensor:
@@ -150,7 +162,11 @@ def layer_norm(x: tf.Tensor, scale: tf.Tensor) -> tf.Tensor:
     """x [..., N, D] standardised over D, times scale [..., D]."""
     if _XLA_CPU.get():
         return _layer_norm_by_products(x, tf.convert_to_tensor(scale))
-    mean, variance = tf.nn.moments(x, [-1], keepdims=True)
+    if is_xla_gpu():  # Both sums in one pass, and so in one kernel.
+        mean, square = (tf.reduce_mean(y, -1, keepdims=True) for y in (x, x * x))
+        variance = tf.maximum(square - mean * mean, 0.0)
+    else:
+        mean, variance = tf.nn.moments(x, [-1], keepdims=True)
     return (x - mean) * tf.math.rsqrt(variance + NORM_EPSILON) * tf.expand_dims(scale, -2)
 
 

@@ -190,7 +190,8 @@ class MLP(keras.Model):
     def _in_range(self, x: tf.Tensor) -> tf.Tensor:
         if self.output_range:
             low, high = self.output_range
-            return (low + high) / 2 + (high - low) / 8 * x
+            middle, scale = kernels.of_task((low + high) / 2, (high - low) / 8)
+            return middle + scale * x
         return x
 
     def _activate(self, x: tf.Tensor, layer: int) -> tf.Tensor:

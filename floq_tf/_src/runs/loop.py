@@ -36,7 +36,7 @@ class Loop:
 
     def run(self) -> None:
         self._updates, self._seconds = 0, 0.0  # Since the last row of metrics.
-        self._burst = 1  # Updates per call.
+        self._burst = self.learner.block  # Updates between two looks at the clock and at signals.
         progress = tqdm(
             total=self.schedule.total_steps, initial=self.model.step, unit="step", disable=None
         )
@@ -81,7 +81,8 @@ class Loop:
         if compiled:
             seconds = time.perf_counter() - started
             self._updates, self._seconds = self._updates + updates, self._seconds + seconds
-            self._burst = max(1, int(SECONDS_PER_CALL * steps / seconds))
+            block = self.learner.block
+            self._burst = max(int(SECONDS_PER_CALL * steps / seconds) // block, 1) * block
         return steps
 
     def _do_what_is_due(self) -> None:

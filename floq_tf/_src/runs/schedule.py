@@ -29,7 +29,8 @@ class Schedule(Settings):
       eval_interval: the steps between evaluations and diagnostics.
       eval_episodes: the episodes of an evaluation. 0 turns them off.
       eval_workers: the simulator processes of an evaluation. With None, MuJoCo gets two more than
-        there are cores. Lighter environments, and any on one core, get none.
+        there are cores within the CPU quota, or as many as fit in half of the free memory. Lighter
+        environments, and any on one core, get none.
       video_episodes: the episodes of each evaluation to show in TensorBoard.
       checkpoint_interval: the steps between checkpoints.
       keep_checkpoints: the number of newest checkpoints to keep. The best one and the last offline

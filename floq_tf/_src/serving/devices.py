@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from floq_tf._src.agents.inference import Inference
 from floq_tf._src.agents.model import Model
-from floq_tf._src.base import files
+from floq_tf._src.base import files, hardware
 from floq_tf._src.base.errors import InputError, RunError, one_line
 from floq_tf._src.networks import kernels
 from floq_tf._src.serving import description, signatures, tracing
@@ -80,7 +80,8 @@ def _check(agent: Inference, signature: SignatureSpec, run: Callable[[Arrays], A
     radius = np.subtract(agent.spec.action_high, agent.spec.action_low).max() / 2
     for rows, steps in _TRIALS:
         inputs = tracing.example(agent, signature, rows, steps)
-        expected = tracing.call(agent, signature, tf.nest.map_structure(tf.constant, inputs))
+        with hardware.tf32(False):  # Its rounding alone would exceed the tolerance.
+            expected = tracing.call(agent, signature, tf.nest.map_structure(tf.constant, inputs))
         found = run(
             {
                 k: np.asarray(inputs[k] if spec.shape.rank else inputs[k][0])
