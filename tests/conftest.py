@@ -1,5 +1,6 @@
 import logging
 import os
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,10 @@ os.environ["FLOQ_OFFLINE"] = "1"
 os.environ["MUJOCO_GL"] = "disable"
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("XLA_FLAGS", " ".join(cli.XLA_FLAGS))
-os.environ.setdefault("TF_XLA_FLAGS", "--tf_xla_persistent_cache_directory=")  # Not in ~/.cache.
+_COMPILED = (
+    tempfile.TemporaryDirectory()
+)  # The tests' processes share it, and leave ~/.cache alone.
+os.environ.setdefault("TF_XLA_FLAGS", f"--tf_xla_persistent_cache_directory={_COMPILED.name}")
 # Subprocesses must find tests.toy_envs.
 os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])
 

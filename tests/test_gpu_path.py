@@ -7,7 +7,7 @@ import types
 import numpy as np
 import pytest
 import tensorflow as tf
-from tensorflow.python.framework import kernels, op_callbacks
+from tensorflow.python.framework import kernels, op_callbacks, op_def_registry
 
 import floq_tf
 from floq_tf._src.base import cgroups, hardware, memory
@@ -49,7 +49,7 @@ def ops_outside_xla():
 
 
 def _is_type(op, name):
-    attributes = tf.Graph()._get_op_def(op).attr if op[0] != "_" else ()
+    attributes = op_def_registry.get(op).attr if op[0] != "_" else ()
     return any(x.name == name and x.type == "type" for x in attributes)
 
 
@@ -94,7 +94,8 @@ def test_every_op_outside_xla_has_a_gpu_kernel():
 STEPS = {"paper": []} | {
     path.stem: [str(path), helpers.TINY] for path in sorted(BUNDLED.glob("presets/*.gin"))
 }
-STEPS["visual"] = ["gin/visual/common.gin", "gin/agents/rebrac.gin", helpers.TINY]
+STEPS["visual"] = ["gin/visual/common.gin", helpers.TINY]
+STEPS["cpu"].insert(0, "gin/agents/rebrac.gin")  # For an update that branches.
 
 
 @needs_jax

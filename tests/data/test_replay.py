@@ -80,8 +80,8 @@ def test_a_stored_dataset_holds_an_observation_once_and_reads_back_exactly():
     data = transitions(range(100), ends=np.arange(100) % 25 == 24)
     data = data._replace(next_observations=data.observations + 1 + data.ends[:, None])
     data.next_observations[7] += 1e-6
-    stored = StoredDataset(Trajectories.of(data))
-    assert stored._streams[0].shape[0] == 100 + 4 + 1
+    stored = StoredDataset(steps := Trajectories.of(data))
+    assert steps.streams[0].shape[0] == 100 + 4 + 1
     rows = stored.read(np.arange(100))
     for ids, expected in zip(rows[::4], data[::4], strict=True):  # Observations, and the next.
         np.testing.assert_array_equal(stored.observe([np.array(ids)])[0], expected)

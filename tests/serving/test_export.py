@@ -16,7 +16,6 @@ from tensorflow.core.protobuf import saved_model_pb2
 from tensorflow.python.tools import saved_model_cli
 from tensorflow_serving.apis.prediction_log_pb2 import PredictionLog
 from tensorflow_serving.config.model_server_config_pb2 import ModelServerConfig
-from tensorflow_serving.servables.tensorflow.session_bundle_config_pb2 import BatchingParameters
 
 import floq_tf
 from floq_tf._src.serving import export
@@ -420,10 +419,10 @@ def test_evaluating_a_run_and_its_export(run, tmp_path, capsys):
 
 def test_the_batching_config_takes_requests_beyond_one_batch():
     text = (helpers.ROOT / "export/batching.config").read_text()
-    config = text_format.Parse(text, BatchingParameters())
-    largest, piece = config.max_batch_size.value, config.max_execution_batch_size.value
-    assert config.enable_large_batch_splitting.value
-    assert piece < largest <= piece * config.max_enqueued_batches.value
+    config = dict(re.findall(r"^(\w+) \{ value: (\w+) \}$", text, re.MULTILINE))
+    largest, piece = int(config["max_batch_size"]), int(config["max_execution_batch_size"])
+    assert config["enable_large_batch_splitting"] == "true"
+    assert piece < largest <= piece * int(config["max_enqueued_batches"])
     assert f"up to {largest:,} rows" in (helpers.ROOT / "export/README.md").read_text()
 
 

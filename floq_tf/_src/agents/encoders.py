@@ -72,13 +72,15 @@ def shifted(batch: Batch, most: int, noise: Noise) -> Batch:
     offsets *= tf.cast(noise.uniform("shifted", [batch.size, 1]) < SHIFTED_SHARE, tf.int64)
 
     def shift(images: tf.Tensor) -> tf.Tensor:
+        if tf.executing_eagerly():  # Outside XLA, a GPU cannot gather bytes.
+            images = tf.cast(images, tf.float16)
         for axis in (1, 2):
             size = images.shape[axis]
             lines = tf.clip_by_value(
                 tf.range(size, dtype=tf.int64) + offsets[:, axis - 1, None], 0, size - 1
             )
             images = tf.gather(images, lines, axis=axis, batch_dims=1)
-        return images
+        return tf.cast(images, tf.uint8)
 
     now, then = (
         Observation(vector, tuple(map(shift, images)))

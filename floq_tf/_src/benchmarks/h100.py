@@ -45,7 +45,7 @@ def compiled(stablehlo: str) -> Any:
     from jax.experimental import topologies
     from jaxlib.mlir import ir
 
-    gpu = topologies.get_topology_desc("h100", "cuda", target_config=_TARGET, topology="1x1x1")
+    gpu: Any = topologies.get_topology_desc("h100", "cuda", target_config=_TARGET, topology="1x1x1")
     with mlir.make_ir_context():
         module, devices = ir.Module.parse(stablehlo), xla_client.DeviceList(tuple(gpu.devices))
         return gpu.devices[0].client.compile(module, devices, compiler.get_compile_options(1, 1))

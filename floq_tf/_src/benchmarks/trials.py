@@ -102,7 +102,7 @@ def _on_a_device(folder: Path, kind: str, plain: bool) -> Arrays:
 
 def _large_table(dtype: type, plain: bool) -> Arrays:
     """It is smaller where memory is short. Its rows repeat, so that the host needs little."""
-    distinct = np.random.default_rng(0).integers(256, size=(251, 2**14)).astype(dtype)
+    distinct: np.ndarray = np.random.default_rng(0).integers(256, size=(251, 2**14)).astype(dtype)
     free = (hardware.free_gpu_memory() if hardware.gpus() else memory.available()) or 0
     repeats = np.clip(free // 2 // distinct.nbytes, 1, 2**31 // distinct.size + 1)
     if plain:

@@ -243,7 +243,8 @@ class FlowCriticModule(CriticModule[FlowCritic]):
     def _embed(self, z: tf.Tensor, t: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         embed_z = INTERPOLANT_EMBEDDINGS[self.settings.interpolant_embedding]
         embed_t = TIME_EMBEDDINGS[self.settings.time_embedding]
-        return embed_z(z, *kernels.of_task(*self.embedding_range), self.settings.sigma), embed_t(t)
+        low, high = kernels.of_task(*self.embedding_range)
+        return embed_z(z, low, high, self.settings.sigma), embed_t(t)
 
     def _fixed_start(self, observations: tf.Tensor) -> tf.Tensor:
         start = self.start_values(evenly_spaced(self.settings.noise_samples))

@@ -204,7 +204,7 @@ class MixedReplay:
         window, valid = self._windows(starts, chunk_length)
         # A chunk cut short by a time limit has no true target. One that ends the task has.
         usable = valid[..., -1] | tf.reduce_any(window.masks == 0, axis=-1)
-        return tf.gather(starts, tf.argmax(tf.cast(usable, tf.int32), axis=1), batch_dims=1)
+        return tf.gather(starts, tf.argmax(tf.cast(usable, tf.float32), axis=1), batch_dims=1)
 
     def _ids(self, positions: tf.Tensor) -> tf.Tensor:
         is_online = tf.cast(positions >= self._offline.size, tf.int64)
