@@ -61,17 +61,18 @@ def test_published_scores(name, tmp_path):
     assert not unpublished(row for row in rows if row["status"] != "unfinished")
 
 
-def test_long_horizon_means():
+@pytest.mark.parametrize("environment", ["scene", "puzzle-3x3", "cube-single"])
+def test_long_horizon_means(environment):
     scores = collections.defaultdict(lambda: collections.defaultdict(list))
-    for row in read("long-horizon-scene/runs.csv"):
+    for row in read(f"long-horizon-{environment.partition('-')[0]}/runs.csv"):
         if row["status"] == "finished":
             scores[row["agent"]][row["seed"]].append(float(row["score"]))
-    means = (
-        np.array([np.mean(tasks) for tasks in by_seed.values() if len(tasks) == 5])
-        for by_seed in scores.values()
-    )
-    cells = " | ".join(f"**{tables._cell(by_seed, 'success')}**" for by_seed in means)
-    assert any(line.startswith(f"| **scene** | {cells} |") for line in LINES)
+    cells = list(labelled_cells(LINES))
+    assert scores
+    for agent, by_seed in scores.items():
+        if means := [np.mean(tasks) for tasks in by_seed.values() if len(tasks) == 5]:
+            published = [cell for labels, cell in cells if {agent, environment} <= labels]
+            assert published == [tables._cell(np.array(means), "success")]
 
 
 def test_d3rlpy_is_scored_by_its_last_evaluation():
