@@ -1,22 +1,26 @@
+import gc
 import logging
 import os
-import tempfile
 from pathlib import Path
 
 import pytest
 
-from floq_tf._src.commands import cli
+from floq_tf._src.commands import cli, compile_cache
 
 os.environ["FLOQ_OFFLINE"] = "1"
 os.environ["MUJOCO_GL"] = "disable"
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-os.environ.setdefault("XLA_FLAGS", " ".join(cli.XLA_FLAGS))
-_COMPILED = (
-    tempfile.TemporaryDirectory()
-)  # The tests' processes share it, and leave ~/.cache alone.
-os.environ.setdefault("TF_XLA_FLAGS", f"--tf_xla_persistent_cache_directory={_COMPILED.name}")
+# With the last flag XLA reads the others again each time it compiles.
+XLA_FLAGS = os.environ.setdefault("XLA_FLAGS", " ".join([*cli.XLA_FLAGS, "--xla_flags_reset=true"]))
+gc.set_threshold(100_000)  # As the commands do.
 # Subprocesses must find tests.toy_envs.
 os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])
+
+FEW_UPDATES = (
+    "all_agents", "benchmark", "callbacks", "changes", "cloned_policy", "clusters", "commands",
+    "compile_cache", "describe_and_train", "devices", "docstrings", "export", "extend", "hardware",
+    "learner", "saving", "sparse_rewards",
+)  # fmt: skip
 
 
 def pytest_collection_modifyitems(items):
@@ -28,8 +32,23 @@ def pytest_collection_modifyitems(items):
         "test_api.py",
         "test_export.py",
         "test_known_values.py",
+        "test_gpu_path.py",
     )
     items.sort(key=lambda item: (*slowest, item.path.name).index(item.path.name))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _compiling(request, tmp_path_factory):
+    """A file's processes share compiled code, and leave ~/.cache alone.
+
+    Files that make few updates spend their time compiling, so they go without LLVM's optimiser.
+    """
+    level = 0 if request.path.stem.removeprefix("test_") in FEW_UPDATES else 3
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XLA_FLAGS", f"{XLA_FLAGS} --xla_backend_optimization_level={level}")
+        patch.setenv("TF_XLA_FLAGS", f"{compile_cache.FLAG}={tmp_path_factory.mktemp('xla')}")
+        yield
+    gc.collect()
 
 
 def folder_from(variable):

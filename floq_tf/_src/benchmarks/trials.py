@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from floq_tf._src.agents import train_step
-from floq_tf._src.base import hardware, memory
+from floq_tf._src.base import hardware
 from floq_tf._src.base.graphs import traced
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.trajectories import Stream
@@ -101,9 +101,9 @@ def _on_a_device(folder: Path, kind: str, plain: bool) -> Arrays:
 
 
 def _large_table(dtype: type, plain: bool) -> Arrays:
-    """It is smaller where memory is short. Its rows repeat, so that the host needs little."""
+    """It is smaller without a GPU, or without room. Its rows repeat, to spare the host."""
     distinct: np.ndarray = np.random.default_rng(0).integers(256, size=(251, 2**14)).astype(dtype)
-    free = (hardware.free_gpu_memory() if hardware.gpus() else memory.available()) or 0
+    free = (hardware.free_gpu_memory() if hardware.gpus() else None) or 2**29
     repeats = np.clip(free // 2 // distinct.nbytes, 1, 2**31 // distinct.size + 1)
     if plain:
         return {"first": distinct, "last": distinct}
