@@ -1,7 +1,6 @@
 """The compiled train step: draw a batch on the device, update, repeat."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import tensorflow as tf
 
@@ -54,17 +53,6 @@ class Learner:
     @property
     def is_compiled(self) -> bool:
         return bool(self._loss_names)
-
-    def compile(self) -> None:
-        """Where a second core can compile the step, this one prepares the metrics meanwhile."""
-        can_idle = self._counts_freely and not self._prefetcher  # A call may make no update.
-        if can_idle and not self.is_compiled and hardware.usable_cores() > 1:
-            reset_names()
-            self.step.get_concrete_function(tf.constant(0), [])
-            with ThreadPoolExecutor(1) as thread:
-                compiling = thread.submit(self.step, tf.constant(0), [])
-                self.metrics()
-                compiling.result()
 
     def train(self, updates: int) -> None:
         if self._has_images and not self.is_compiled:

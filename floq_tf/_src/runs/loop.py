@@ -72,7 +72,6 @@ class Loop:
         updates = self.schedule.updates_by(step + steps) - self.schedule.updates_by(step)
         compiled = self.learner.is_compiled
         try:
-            self.learner.compile()
             self.learner.train(updates)
         except NonFiniteLoss as loss:
             raise Diverged.at(step + steps - loss.updates_ago * (not online), loss.name) from None
