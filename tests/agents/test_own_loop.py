@@ -8,6 +8,8 @@ import tensorflow as tf
 
 import floq_tf
 from floq_tf import Agent, Dataset, InputError, MonolithicCritic, ReBRACPolicy
+from floq_tf._src.agents import batch_learner
+from floq_tf._src.base.noise import Noise
 from floq_tf._src.runs.config import Config
 from tests import helpers
 from tests.agents.test_learner import random_dataset
@@ -99,3 +101,11 @@ def test_from_gin_makes_the_agent_of_the_commands(caplog):
     Agent.from_gin(helpers.ROOT / "gin/presets/long-horizon.gin", "Schedule.offline_steps=5")
     assert "Schedule.offline_steps has no effect" in caplog.text
     assert "pass sparse_rewards=True" in caplog.text
+
+
+def test_next_actions_count_only_if_they_are_given():
+    model, batch = built().model, batch_of(random_dataset())
+    for given in ({}, {"next_actions": -batch["actions"]}):
+        read = model.batch(*batch_learner._read(model, batch | given), Noise(0, 0))
+        assert set(read.has_next_action.numpy()) == {bool(given)}
+    np.testing.assert_allclose(read.next_actions, -batch["actions"], atol=1e-5)

@@ -8,7 +8,10 @@ import pytest
 
 import floq_tf
 from floq_tf import Agent, Dataset, FlowCritic, FlowPolicy, InputError, MonolithicCritic
+from floq_tf._src.runs import preparation
+from floq_tf._src.runs.config import Config
 from floq_tf._src.runs.warm_start import WarmStart
+from floq_tf._src.tasks.task import Data
 from tests import helpers
 
 FIXTURE = helpers.ROOT / "tests/fixtures/run_v2"
@@ -106,3 +109,15 @@ def test_what_does_not_fit_is_refused_and_what_is_new_is_named(caplog):
     np.testing.assert_equal(
         ours["flow_policy/dense_0/kernel"], theirs["flow_policy/dense_0/kernel"]
     )
+
+
+def test_narrower_rewards_keep_the_range_and_a_new_target_starts_at_the_old_weights():
+    source, agent = small_agent(), small_agent()
+    agent.policy.averaged = True
+    source.build(endless(-5))
+    one_step = source.model.policy.one_step
+    one_step.set_weights([weight + 1 for weight in one_step.get_weights()])
+    data = Data(endless(-1), None, {})
+    model = preparation.new_model(Config(agent), data, None, WarmStart(source))
+    assert model.problem.value_range() == pytest.approx((-50, 0))
+    np.testing.assert_equal(model.policy.actor.get_weights(), one_step.get_weights())
