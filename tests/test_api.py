@@ -85,6 +85,7 @@ def test_far_from_unit_scale_the_export_scores_as_the_agent_does(tmp_path):
     assert agent.q([1000.0], [50.0, 1.0]) == pytest.approx(200, abs=60)
 
 
+@pytest.mark.slow
 def test_dict_observations_two_agents_and_saving(tmp_path):
     env = gymnasium.make("tests.toy_envs:DictPoint-v0")
     random = np.random.default_rng(0)
