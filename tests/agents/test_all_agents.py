@@ -27,6 +27,7 @@ for name in ("sorl", "dsrl"):  # Each with the ordinary critic is in test_refere
     AGENTS[name][1].extend(["Agent.critic=@FlowCritic()", "BestOfN.num_candidates=3"])
 for name in ("bc", "fql-iqn", "rebrac"):
     AGENTS[name][0].append("gin/presets/recipe.gin")
+AGENTS["fql-resnet"][0].insert(0, AGENTS.pop("fql-ensemble")[0][0])  # Both in one run.
 AGENTS["ifql"][1].append("MonolithicCritic.members=3")
 AGENTS["long-horizon"] = ["gin/presets/long-horizon.gin"], []
 

@@ -1,5 +1,7 @@
 """ReBRAC's actor (Tarasov et al. 2023), configured as in the FQL paper."""
 
+import functools
+
 import tensorflow as tf
 
 from floq_tf._src.base.noise import Noise
@@ -68,7 +70,10 @@ class ReBRACPolicyModule(PolicyModule[ReBRACPolicy]):
 
     def loss(self, batch: Batch, q: QFunction, noise: Noise) -> tuple[tf.Tensor, Metrics]:
         actions = tf.tanh(self.actor(batch.observations))
-        q_loss = update.q_loss(tf.reduce_min(q(batch.observations, actions), axis=0), True)
+        # reduce_min's gradient looks for the member that equals the minimum. XLA may compute the
+        # members a second time and round them differently, and then that gradient is 0 / 0.
+        lowest = functools.reduce(tf.minimum, tf.unstack(q(batch.observations, actions)))
+        q_loss = update.q_loss(lowest, True)
         bc_loss = tf.reduce_mean(_squared_length(batch.taken * (actions - batch.actions)))
         loss = q_loss + self.settings.actor_penalty * bc_loss
         return loss, {"q_loss": q_loss, "bc_loss": bc_loss}
