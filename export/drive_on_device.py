@@ -35,17 +35,23 @@ def main(path: str, env_id: str) -> None:
     fixed = np.array(about["deterministic_noise"], np.float32)  # Or draw standard Gaussian noise.
     is_best_of_n = about.get("policy_is_best_of_n")
     noise = {"candidate_noise": fixed[None]} if is_best_of_n else {"noise": fixed[:1]}
-    env = gymnasium.make(env_id)
-    total = 0.0
+    env, total = gymnasium.make(env_id), 0.0
     for episode in range(EPISODES):
         observation, _ = env.reset(seed=episode)
+        steps: list[np.ndarray] = []
         plan: list[np.ndarray] = []
-        done = False
+        # Where the actuators stand. It is empty unless the agent has a history or a rate limit.
+        previous, done = np.array(about.get("first_actions", [])), False
         while not done:
+            step = np.concatenate([np.ravel(observation), previous], dtype=np.float32)
+            steps = [*steps[1:], step] if steps else [step] * about.get("history", 1)
             if not plan:  # A chunked policy gives several actions at once.
-                actions = policy(observations=np.float32(observation[None]), **noise)
+                actions = policy(observations=np.hstack(steps)[None], **noise)
                 plan = list(actions.reshape(-1, actions.shape[-1]))
-            observation, reward, terminated, truncated, _ = env.step(plan.pop(0))
+            action = plan.pop(0)
+            previous = action[: len(previous)]
+            taken = action.astype(env.action_space.dtype).reshape(env.action_space.shape or ())
+            observation, reward, terminated, truncated, _ = env.step(taken)
             total += float(reward)
             done = terminated or truncated
     print(f"Mean return over {EPISODES} episodes: {total / EPISODES:.1f}")

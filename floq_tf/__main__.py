@@ -2,6 +2,7 @@
 
     describe    Shows what is understood of your logs, and suggests how to train on them.
     train       Trains an agent, or resumes it. Try --gin_file=gin/quickstart.gin
+    tune        Trains on a log with several alphas, and keeps the best policy that it supports.
     evaluate    Scores a run in its simulator, or with --offline from its logs.
     export      Writes SavedModel, LiteRT or ONNX files.
     sweep       Trains many runs, on this machine or a cluster.

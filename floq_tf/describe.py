@@ -25,6 +25,18 @@ _DATASET = flags.DEFINE_multi_string(
 _FILES, _PARAMS = cli.define_gin_flags(_OPTIONS)
 _PLOT = flags.DEFINE_string("plot", "describe.png", "The picture. Empty for none.", _OPTIONS)
 
+_REASONS = {
+    "Agent.history": "The last {} steps predict this log better than one step does.",
+    "Agent.max_action_change": "In one step, the actions move by at most {}.",
+}
+_REWARD_ADVICE = """
+{}. Name its column as 'rewards' in Task.columns, or write a function of the columns:
+
+    def reward(row, next_row):  # In rewards.py. Each column is an array.
+        return -abs(next_row["temperature"] - row["set_point"])
+
+and add --gin_param=Task.reward=rewards.py:reward. To imitate the log, train gin/agents/bc.gin."""
+
 
 def _main() -> None:
     if _PLOT.value and not _PLOT.value.lower().endswith(".png"):
@@ -41,19 +53,45 @@ def _main() -> None:
     task = Config.parse(_FILES.value, own).task
     if not task.dataset:
         raise InputError("Name a log with --dataset.")
-    data = task.read_logs()
+    data = task.read_logs(needs_rewards=False)
+    has_rewards = bool(task.reward) or "rewards" in data.report.roles
     spec = inspection.inspect([data], None, None, task.action_low, task.action_high)
-    print(log_summary.text(data, spec))
+    print(log_summary.text(data, spec, has_rewards))
     if plot:
-        files.write_bytes(plot, log_summary.plot(data, spec))
-        print(f"\nReturns, lengths and actions are drawn in {plot}")
+        files.write_bytes(plot, log_summary.plot(data, spec, has_rewards))
+        print(f"\nThe episodes and the actions are drawn in {plot}")
+    if not data.rewards.any():
+        reason = (
+            "Every reward is 0, so there is nothing to learn" if has_rewards else "It has no reward"
+        )
+        print(_REWARD_ADVICE.format(reason))
+        return
 
-    preset, bindings = suggestion.settings(data, on_gpu=bool(hardware.gpus()))
-    ours = [f"{name}={value}" for name, value in bindings.items()]
+    shared = suggestion.shared(data)
+    for name, why in _REASONS.items():
+        if name in shared:
+            print(why.format(shared[name]))
+    preset, bindings = suggestion.for_training(data, on_gpu=bool(hardware.gpus()))
+    print("\nTo train one agent, where a larger FlowPolicy.alpha stays nearer the log:\n")
+    print(_command("train", preset, shared | bindings, own))
+    if not (data.cameras or task.env_name):
+        print("\nTo try several alphas, and keep the best policy that the log supports:\n")
+        print(_command("tune", "gin/presets/control.gin", shared, own))
+
+
+def _command(name: str, preset: str, suggested: dict[str, object], own: list[str]) -> str:
+    """A history or a limit that the user's own files or bindings set stands."""
+    from floq_tf._src.runs.config import Config
+
+    usual, given = (Config.parse(x, warn=False).bindings() for x in ([], _FILES.value))
+    ours = [
+        f"{key}={value}"
+        for key, value in suggested.items()
+        if key not in _REASONS or given[key] == usual[key]
+    ]
     words = [f"--gin_file={shlex.quote(file)}" for file in (*_FILES.value, preset)]
     words += [f"--gin_param={_quoted(binding)}" for binding in (*ours, *own)]
-    print("\nTo train, and then to tune FlowPolicy.alpha first (larger stays nearer the log):\n")
-    print("python -m floq_tf.train", *words)
+    return " ".join([f"python -m floq_tf.{name}", *words])
 
 
 def _quoted(binding: str) -> str:

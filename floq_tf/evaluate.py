@@ -21,8 +21,8 @@ from typing import Any
 import tabulate
 from absl import flags
 
-from floq_tf._src.base import files
-from floq_tf._src.base.errors import InputError
+from floq_tf._src.base import files, user_code
+from floq_tf._src.base.errors import InputError, RunError
 from floq_tf._src.base.observations import History
 from floq_tf._src.commands import cli
 from floq_tf._src.envs.episodes import Actor
@@ -45,7 +45,11 @@ _JSON = flags.DEFINE_string("json", None, "A file for the table's numbers.", _OP
 _FIXED = flags.DEFINE_bool("deterministic", False, "Act with fixed noise.", _OPTIONS)
 _OFFLINE = flags.DEFINE_bool("offline", False, "Estimate from logs. --step may be all.", _OPTIONS)
 _DATASET = flags.DEFINE_multi_string("dataset", [], "Other logs than the run's", _OPTIONS)
-_UPDATES = flags.DEFINE_integer("updates", None, "Of each fit of an estimate.", 10, None, _OPTIONS)
+_UPDATES = flags.DEFINE_integer("updates", None, "Of each of FQE's fits.", 10, None, _OPTIONS)
+_ESTIMATOR = flags.DEFINE_enum(
+    "estimator", "auto", ["auto", "model", "fqe"], "How to estimate.", _OPTIONS
+)
+_INCUMBENT = flags.DEFINE_string("incumbent", None, "Rows to compare with: mode=='AUTO'.", _OPTIONS)
 
 _Choices = list[tuple[dict[str, Any], Actor]]
 
@@ -54,10 +58,11 @@ def _main() -> None:
     _check_flags()
     json_file, plot_file, video_file = (files.output_file(f.value) for f in (_JSON, _PLOT, _VIDEO))
     cli.start_tensorflow()
-    if _OFFLINE.value:
-        _estimate(json_file, plot_file)
-    else:
-        _play(json_file, plot_file, video_file)
+    with user_code.named_by(str(_ROOT_DIR.value or _POLICY_DIR.value)):
+        if _OFFLINE.value:
+            _estimate(json_file, plot_file)
+        else:
+            _play(json_file, plot_file, video_file)
 
 
 def _estimate(json_file: Path | None, plot_file: Path | None) -> None:
@@ -67,8 +72,11 @@ def _estimate(json_file: Path | None, plot_file: Path | None) -> None:
 
     folder, step = RunFolder(str(_ROOT_DIR.value)), _STEP.value
     acting = _best_of_n() | {f.name: f.value[0] for f in (_CANDIDATES, _NUM_STEPS) if f.value}
-    found = ope.estimate_run(folder, step, _DATASET.value, acting, _UPDATES.value, _SEED.value)
-    print(display.text(found))
+    found, picture = ope.estimate_run(
+        folder, step, lambda: ope.read_logs(folder, _DATASET.value, _INCUMBENT.value), acting,
+        _FIXED.value, kind=_ESTIMATOR.value, updates=_UPDATES.value, seed=_SEED.value,
+    )  # fmt: skip
+    print(display.text(found, folder.read_spec()))
     if json_file:
         files.write_json(json_file, list(map(dataclasses.asdict, found)))
     if plot_file or step == "all":
@@ -76,6 +84,12 @@ def _estimate(json_file: Path | None, plot_file: Path | None) -> None:
             plot_file := plot_file or folder.root / "estimates.png", display.plot(found)
         )
         print(f"Drawn in {plot_file}")
+    if picture:
+        try:
+            files.write_bytes(folder.rollouts, picture)
+            print(f"The policy in the model is drawn beside the log in {folder.rollouts}")
+        except RunError as error:  # Someone else's run may be read-only.
+            print(error, file=sys.stderr)
 
 
 def _play(json_file: Path | None, plot_file: Path | None, video_file: Path | None) -> None:
@@ -124,8 +138,8 @@ def _check_flags() -> None:
         _CANDIDATES.value or _NUM_STEPS.value or _best_of_n() or _STEP.present
     ):
         raise InputError("--step and the best-of-N flags need a run: pass --root_dir.")
-    rollouts: list[flags.FlagHolder] = [_POLICY_DIR, _ENV_NAME, _EPISODES, _WORKERS, _VIDEO, _FIXED]
-    for other in rollouts if _OFFLINE.value else (_DATASET, _UPDATES):
+    rollouts: list[flags.FlagHolder] = [_POLICY_DIR, _ENV_NAME, _EPISODES, _WORKERS, _VIDEO]
+    for other in rollouts if _OFFLINE.value else (_DATASET, _UPDATES, _ESTIMATOR, _INCUMBENT):
         if other.present:
             raise InputError(
                 f"--{other.name} {'does not go' if _OFFLINE.value else 'goes only'} with --offline."
@@ -172,8 +186,11 @@ def _from_export(folder: str) -> tuple[_Choices, str | None, bool, tuple, tuple]
     actor, about = load_policy(files.expand(folder), _FIXED.value)
     layout = about["observation_keys"] and list(about["observation_keys"].items())
     cameras = [(image["key"], image["frame_shape"]) for image in about.get("images", {}).values()]
-    sizes = about["observation_shape"][0], about["action_shape"][-1]
-    view = layout, cameras, History(images=about.get("frame_stack", 1))
+    history = History(
+        about.get("history", 1), about.get("frame_stack", 1), tuple(about.get("first_actions", ()))
+    )
+    width = about["observation_shape"][0] // history.vector - len(history.first_actions)
+    sizes, view = (width, about["action_shape"][-1]), (layout, cameras, history)
     return [({}, actor)], about["task"], about.get("sparse_rewards", False), sizes, view
 
 

@@ -9,7 +9,6 @@ docs/paper.md; to use your logs, docs/own-data.md; to serve the result, export/R
 a critic or a policy, docs/extending.md.
 """
 
-import hashlib
 import logging
 import sys
 from pathlib import Path
@@ -62,7 +61,7 @@ def _main() -> None:
         callbacks=callbacks.construct(config.callbacks),
     )  # fmt: skip
     spec = config.agent.model.spec
-    if not (spec.env_name or spec.camera_layout):
+    if not (spec.env_name or spec.camera_layout or config.agent.model.divergence):
         logging.getLogger("floq_tf").info(
             "To estimate whether the policy is better than the logs (with --step=all, to rank "
             "the checkpoints):\n    %s", estimates.command(folder),
@@ -70,20 +69,9 @@ def _main() -> None:
 
 
 def _default_root(seed: int) -> Path:
-    """The same for the same command, also when its schedule is extended."""
-    paths = [Path(file) for file in _FILES.value]
-    # gin/scene.gin and gin/finetune/scene.gin are different runs.
-    words = [
-        f"{p.stem}-{p.parent.name}" if p.parent.name in ("best", "finetune", "visual") else p.stem
-        for p in paths
-    ]
-    free = "Schedule.", "TrainingLoop."
-    bindings = sorted(b.replace(" ", "") for b in _PARAMS.value if not b.startswith(free))
-    bindings += [Path(_POLICY_FROM.value).as_posix()] if _POLICY_FROM.value else []
-    bindings += [f"from {Path(_INIT_FROM.value).as_posix()}"] if _INIT_FROM.value else []
-    if bindings:
-        words.append(hashlib.sha256("\n".join(bindings).encode()).hexdigest()[:6])
-    return Path("runs", "-".join(words or ["run"]), f"seed{seed}")
+    origins = [Path(_POLICY_FROM.value).as_posix()] if _POLICY_FROM.value else []
+    origins += [f"from {Path(_INIT_FROM.value).as_posix()}"] if _INIT_FROM.value else []
+    return cli.default_root(_FILES.value, _PARAMS.value, seed, origins)
 
 
 if __name__ == "__main__":

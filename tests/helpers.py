@@ -1,5 +1,6 @@
 import importlib
 import json
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -134,3 +135,10 @@ def assert_close(actual, expected, tolerance, name=""):
     assert np.shape(actual) == np.shape(expected), name
     scale = np.abs(expected).max(initial=0)
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale, err_msg=name)
+
+
+def client(name, **constants):
+    """The `main` of a client in export/."""
+    main = runpy.run_path(str(ROOT / f"export/{name}.py"))["main"]
+    main.__globals__.update(constants)
+    return main

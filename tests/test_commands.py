@@ -32,7 +32,7 @@ def param(binding):
         (param("Task.env_name=Pendlum-v1"), "Could not make the environment 'Pendlum-v1'"),
         (param("Task.env_name=scene-play-singletask-task9-v0"), "Could not make the environment"),
         (param("Task.env_name=no_such_module:Arm-v0"), "no_such_module"),
-        (param("Task.env_name=CartPole-v1"), "not discrete"),
+        (param("Task.env_name=Blackjack-v1"), "needs arrays"),
         (["evaluate", "--root_dir=.", "--json=."], "Name a file"),
         (param("Task.task_id=2"), "picks a task of OGBench"),
         (param("Task.dataset=nowhere.npz"), "nowhere.npz does not exist"),

@@ -54,7 +54,6 @@ def test_actions_slightly_out_of_bounds_pass():
             {"env": "DictPoint", "observations": {"x": np.ones(6), "z": np.ones(6)}},
             "keys and widths",
         ),
-        ({"actions": [0, 1, 2, 1, 0, 2]}, "looks discrete"),
         ({"actions": np.eye(3)[[0, 1, 2, 1, 0, 2]]}, "looks discrete"),
         ({"low": (0, 0, 0)}, "3 values for 2 actions"),
         ({"low": 1, "high": -1}, "is above"),

@@ -83,8 +83,7 @@ def test_dict_observations_and_episodes_without_their_last_observation(collect, 
 
 def test_discrete_actions_and_unknown_ids(collect, tmp_path):
     collect("CartPole-v1", 1)
-    with pytest.raises(InputError, match="not discrete"):
-        Dataset.load("test/data-v0")
+    assert set(Dataset.load("test/data-v0").actions.ravel()) <= {0, 1}
     with pytest.raises(InputError, match="FLOQ_OFFLINE forbids"):
         Dataset.load("test/other-v0")
     (tmp_path / "empty").mkdir()
@@ -121,3 +120,21 @@ def test_an_interrupted_download_completes(ours, collect, tmp_path, monkeypatch)
     with pytest.raises((InputError, ConnectionError), match="cut off"):
         (Dataset.load if ours else download)("test/data-v0")
     assert_holds(Dataset.load("test/data-v0"), steps)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_tuple_of_observations_with_text_that_is_left_out(collect):
+    spaces, path = gymnasium.spaces, np.arange(8, dtype="f4").reshape(4, 2)
+    buffer = minari.data_collector.EpisodeBuffer(
+        observations=(path[:, :1], path[:, 1:], ["go"] * 4), actions=path[1:], rewards=[0, 0, 1],
+        terminations=[False, False, True], truncations=[False] * 3,
+    )  # fmt: skip
+    box = spaces.Box(0, 9, (1,))
+    minari.create_dataset_from_buffers(
+        "pair-v0", [buffer], observation_space=spaces.Tuple([box, box, spaces.Text(9)]),
+        action_space=spaces.Box(0, 9, (2,)),
+    )  # fmt: skip
+    data = Dataset.load("pair-v0", {"observations": ["observations/0", "observations/1"]})
+    np.testing.assert_array_equal([data.observations, data.next_observations], [path[:3], path[1:]])
+    with pytest.raises(InputError, match="'observations/2' holds Text"):
+        Dataset.load("pair-v0")

@@ -11,7 +11,7 @@ MAZE = "pointmaze-medium-navigate-singletask-v0"
 
 @pytest.mark.parametrize(
     ("lengths", "has_env", "held_rows"),
-    [([10] * 40, True, 20), ([10] * 4, True, 0), ([10] * 4, False, 10), ([5, 1000], False, 0)],
+    [([10] * 40, True, 20), ([10] * 4, True, 0), ([10] * 4, False, 10), ([5, 1000], False, 50)],
 )
 def test_how_much_is_held_out(lengths, has_env, held_rows):
     ends = np.isin(np.arange(sum(lengths)), np.cumsum(lengths) - 1)

@@ -38,7 +38,9 @@ def test_the_suggested_command_trains_an_agent_that_knows_the_names(tmp_path, mo
         assert line in shown
     assert (tmp_path / "describe.png").read_bytes().startswith(b"\x89PNG")
 
-    flags = shlex.split(shown.splitlines()[-1])[3:]
+    train, tune = (shlex.split(x) for x in shown.splitlines() if x.startswith("python -m"))
+    assert (train[2], tune[2]) == ("floq_tf.train", "floq_tf.tune")
+    flags = train[3:]
     small = [f"--gin_file={helpers.TINY}", "--gin_param=Schedule.offline_steps=2", "--root_dir=run"]
     assert helpers.command("train", *flags, *small) == 0
     assert "rewards: profit" in capsys.readouterr().err
@@ -66,7 +68,7 @@ def test_the_suggestion_does_not_depend_on_units():
     def suggested(scale, shift):
         arrays = {k: x * scale + shift if x.dtype.kind == "f" else x for k, x in FULL.items()}
         data = Dataset(**arrays | {"terminals": None, "timeouts": FULL["terminals"]})
-        bindings = suggestion.settings(data, on_gpu=False)[1]
+        bindings = suggestion.shared(data) | suggestion.for_training(data, on_gpu=False)[1]
         seen = bindings["Agent.reward_scale"] * data.rewards + bindings["Agent.reward_shift"]
         return bindings["FlowPolicy.alpha"], seen.min(), seen.max()
 
@@ -119,3 +121,21 @@ def test_an_earlier_run_keeps_its_order_of_keys():
     usual = env.reset(seed=0)[0].vector
     env.check_fit(2, 2, [("y", 1), ("x", 1)])
     np.testing.assert_array_equal(env.reset(seed=0)[0].vector, usual[::-1])
+
+
+def test_a_rare_bonus_keeps_the_suggested_scale_small():
+    rewards = np.random.default_rng(0).uniform(0, 0.0025, 1000) + (np.arange(1000) % 100 == 99)
+    data = Dataset(obs=rewards, act=rewards, rew=rewards, terminals=rewards > 1)
+    assert suggestion.shared(data)["Agent.reward_scale"] == 10
+
+
+@pytest.mark.parametrize(
+    ("rewards", "words"), [({}, "It has no reward"), ({"reward": 0}, "Every reward is 0")]
+)
+def test_without_rewards_no_command_is_suggested(rewards, words, tmp_path, capsys):
+    TABLE.drop(columns="reward").assign(**rewards).to_csv(tmp_path / "log.csv", index=False)
+    assert helpers.command("describe", f"--dataset={tmp_path}/log.csv", "--plot=") == 0
+    shown = capsys.readouterr().out
+    assert words in shown
+    assert "Task.reward=rewards.py:reward" in shown
+    assert "python -m" not in shown

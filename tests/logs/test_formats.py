@@ -92,7 +92,7 @@ def test_lerobot(tmp_path, warnings):
     (tmp_path / "meta/info.json").write_text(json.dumps({"features": features, "total_frames": 99}))
     assert_right(Dataset.load(tmp_path), False)
     warnings.match("images are ignored: observation.top")
-    warnings.match("84 of the 99 frames")
+    warnings.match("84 frames are read, but meta/info.json counts 99")
 
 
 def test_rlds_with_dicts_and_encoded_tensors(tmp_path):

@@ -163,9 +163,9 @@ def test_thousands(delimiter, cells, expected, tmp_path):
         ("obs,act,reward\n1,2,3\n4,high,6\n", r"'act' is 'high', which is no number, in row 1"),
         ("obs,act,reward\n1,2,3\n1,2,3\n4,5\n", "line 4 has 2 cells"),
         ("obs\tact\treward\n1,234\t2\t3\n", "comma may mark decimals or thousands"),
-        ("obs,act,reward,obs\n1,2,3,4\n", "two columns are named 'obs'"),
+        ("obs,act,reward,obs\n1,2,3,4\n", "'obs' is the name of two columns"),
         ('obs,act,reward,note\n1,2,3,"odd\n4,5,6,\n', "a quote in 'note', row 0, is not closed"),
-        ("1,2,3\n4,5,6\n", "needs a line of column names"),
+        ("1,2,3\n4,5,6\n", "name columns by position"),
         (dated("%d/%m/%Y %H:%M"), "the day, the month or the year may come first"),
         ("obs,act,reward,time\n1,2,3,soon\n", "'time' is 'soon', no time"),
         (

@@ -8,8 +8,7 @@ import floq_tf
 from floq_tf import Agent, Dataset, GaussianPolicy
 from floq_tf._src.agents.model import Model
 from floq_tf._src.base.spec import Spec, Transition
-from floq_tf._src.ope import behavior
-from floq_tf._src.ope.estimator import Estimator
+from floq_tf._src.ope import behavior, estimator
 from tests.agents import test_known_values as mdp
 
 pytestmark = pytest.mark.slow
@@ -73,21 +72,22 @@ def regulated(gain, variance):
     return value
 
 
-def test_a_linear_quadratic_system():
+@pytest.mark.parametrize("kind", ["fqe", "model"])
+def test_a_linear_quadratic_system(kind):
     data, gain = regulator(1.0), tf.Variable(0.0)
     model = agent_that(lambda x: -gain * x, data, DISCOUNT).model
-    estimator, variance = Estimator([data], model), np.mean(data.observations[::STEPS] ** 2)
+    fitted, variance = estimator.fit([data], model, kind), np.mean(data.observations[::STEPS] ** 2)
     # Of the logged episodes' returns, which is far less than the rewards would allow.
     span = np.ptp(data.rewards.reshape(-1, STEPS) @ DISCOUNT ** np.arange(STEPS))
     for value in (0.8, 0.2, -0.1):
         gain.assign(value)
-        found, true = estimator.estimate(model), regulated(value, variance)
+        found, true = fitted.estimate(model), regulated(value, variance)
         print("error:", abs(found.value - true) / span, found.value, true, found.reason)
         assert found.value == pytest.approx(true, abs=0.03 * span)
         assert found.value == pytest.approx(true, rel=0.15)
         assert found.verdict == "better"
     gain.assign(-0.3)  # Unstable.
-    assert estimator.estimate(model).verdict != "better"
+    assert fitted.estimate(model).verdict != "better"
 
 
 def test_actions_that_the_logs_never_took_cannot_be_judged():

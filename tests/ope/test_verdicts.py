@@ -1,4 +1,5 @@
 import dataclasses
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -6,16 +7,30 @@ import pytest
 from floq_tf._src.ope import display
 from floq_tf._src.ope.behavior import Behavior
 from floq_tf._src.ope.coverage import Coverage
-from floq_tf._src.ope.estimate import judge, ranked
+from floq_tf._src.ope.estimate import ranked
+from floq_tf._src.ope.fqe_estimator import FQEEstimator
+from floq_tf._src.runs import tuning
+from tests import helpers
 
 NEAR = Coverage(0.01, 0.05, 0.05)
 
 
+def judge(snapshots, logged, coverage=NEAR, exploration=1.0, had_time=True):
+    """FQE's verdict on these fits, with values from -100 to 0."""
+    estimator = FQEEstimator.__new__(FQEEstimator)
+    estimator.logs = SimpleNamespace(
+        behavior=Behavior(200, None, logged, None, None), exploration=exploration, discount=0.99,
+        incumbent=None, action_travel=np.ones(1),
+    )  # fmt: skip
+    estimator._evaluator = SimpleNamespace(value_range=np.array([-100.0, 0.0]))
+    estimator._had_time = had_time
+    return estimator.judge(SimpleNamespace(step=7), snapshots, coverage, False)
+
+
 def judged(fits, path=0.0, coverage=NEAR, episodes=50, had_time=True):
-    """The logs get -50, of values from -100 to 0."""
+    """The logs get -50."""
     snapshots = np.zeros((4, 10, episodes)) + np.add.outer(fits, np.zeros(10) + path)[..., None]
-    logged = Behavior(200, np.arange(episodes), np.full(episodes, -50.0))
-    return judge(snapshots, np.array([-100.0, 0.0]), had_time, logged, coverage, 1.0, 7, 0.99)
+    return judge(snapshots, np.full(episodes, -50.0), coverage, had_time=had_time)
 
 
 @pytest.mark.parametrize(
@@ -44,20 +59,42 @@ def test_a_value_that_the_logs_do_not_support_ranks_last():
     out_of_range = judged([-10] * 4, coverage=Coverage(0.5, 0.9, 0))
     poor, good = (dataclasses.replace(judged([v] * 4), step=-v) for v in (-60, -40))
     assert ranked([out_of_range, poor, good]) == [good, poor, out_of_range]
-    assert "both over 200 steps" in (text := display.text([out_of_range, poor, good]))
+    text = display.text([out_of_range, poor, good], helpers.unit_spec(1, 1))
+    assert "over 200 steps" in text
     assert text.endswith("Step 40 ranks first. The policy is better than the logs, by 10 to 10.")
 
 
 @pytest.mark.parametrize(("exploration", "lowered"), [(0.05, 30), (0.15, 15), (0.2, 0), (1.0, 0)])
 def test_narrow_logs_lower_the_interval_by_their_returns_deviation(exploration, lowered):
-    logged = Behavior(None, np.arange(6), np.tile([-80.0, -20.0], 3))
-    snapshots = np.zeros((4, 10, 1)) + logged.values + 10
-    found = judge(snapshots, np.array([-100.0, 0.0]), True, logged, NEAR, exploration, 7, 0.99)
+    logged = np.tile([-80.0, -20.0], 3)
+    found = judge(np.zeros((4, 10, 1)) + logged + 10, logged, exploration=exploration)
     assert (found.difference_low, found.difference_high) == pytest.approx((10 - lowered, 10))
 
 
 def test_logs_without_exploration_cannot_show_a_gain():
-    logged, snapshots = Behavior(None, np.arange(6), np.full(6, -50.0)), np.full((4, 10, 6), -20.0)
-    found = judge(snapshots, np.array([-100.0, 0.0]), True, logged, NEAR, 0.0, 7, 0.99)
+    found = judge(np.full((4, 10, 6), -20.0), np.full(6, -50.0), exploration=0.0)
     assert (found.difference_low, found.difference_high, found.verdict) == (0, 30, "cannot tell")
     assert "logs this narrow" in found.reason
+
+
+def test_tuning_keeps_the_surest_gain_or_else_cloning():
+    cloning, unsupported, sure, doubtful = (
+        tuning.Candidate(None, None, estimate)
+        for estimate in (
+            judged([-51] * 4),
+            judged([-10] * 4, coverage=Coverage(0.5, 0.9, 0)),
+            judged([-40] * 4),
+            judged([-25, -30, -30, -35]),
+        )
+    )
+    assert doubtful.estimate.verdict == "better"
+    assert tuning.choose([cloning, unsupported, doubtful, sure]) is sure
+    assert tuning.choose([cloning, unsupported]) is cloning
+
+
+def test_a_critic_has_settled_when_its_q_stands_still():
+    def rows(values):
+        return [{"critic/q": q} for q in values]
+
+    assert tuning.has_settled(rows([-30, -20, -12, -10, -9, -10, -9, -9]), (-50, 0))
+    assert not tuning.has_settled(rows(np.linspace(-20, -10, 8)), (-50, 0))

@@ -29,7 +29,7 @@ def flow_critic(width: int) -> "floq_tf.FlowCritic":
 
 def main(folder: Path, evaluator: str, out: Path, every: int) -> None:
     cli.start_tensorflow()
-    from floq_tf._src.ope.estimator import Estimator
+    from floq_tf._src.ope.estimator import fit
     from floq_tf._src.runs import ope
     from floq_tf._src.runs.folder import RunFolder
 
@@ -44,9 +44,9 @@ def main(folder: Path, evaluator: str, out: Path, every: int) -> None:
         started = time.process_time()
         if agent.chunk_length not in estimators:  # As --step=all does, after its longest run.
             longest = floq_tf.load(folder / ("fql" if agent.chunk_length == 1 else run))
-            estimators[agent.chunk_length] = Estimator(parts, longest.model, critic, updates)
+            estimators[agent.chunk_length] = fit(parts, longest.model, "fqe", critic, updates)
         found = estimators[agent.chunk_length].estimate(agent.model)
-        logged = estimators[agent.chunk_length].behavior.values[: len(truth)]
+        logged = estimators[agent.chunk_length].logs.behavior.values[: len(truth)]
         figures = {"true": np.mean(truth), "true_difference": np.mean(truth - logged)}
         names = "value", "behavior_value", "actions_outside", "states_outside"
         figures |= {name: getattr(found, name) for name in names}

@@ -11,6 +11,7 @@ from typing_extensions import Self
 
 from floq_tf._src.agents import summary
 from floq_tf._src.agents.batch_learner import BatchLearner
+from floq_tf._src.agents.controller import Controller
 from floq_tf._src.agents.model import Model
 from floq_tf._src.agents.settings import AgentSettings
 from floq_tf._src.base import changes, gin_files, hardware
@@ -88,7 +89,8 @@ class Agent(AgentSettings):
 
         Args:
           observations: one [O] or a batch [B, O], in the environment's units. If the data had
-            named columns or images, a dict or a table with those names will do.
+            named columns or images, a dict or a table with those names will do. An agent with a
+            history or a rate limit takes its newest steps: see docs/control.md#history.
           seed: repeats a whole call. With None, each call draws new noise.
           deterministic: makes each action depend on its observation alone.
 
@@ -99,6 +101,19 @@ class Agent(AgentSettings):
         (4, 1)
         """
         return self.model.inference.act(observations, seed, deterministic)
+
+    def controller(self) -> Controller:
+        """Makes a deterministic controller, which keeps the history and plays chunks.
+
+        Returns:
+          An object with `reset(actions=None)`, `step(observations)` and `in_range`, for one plant
+          or a batch: see docs/control.md.
+
+        >>> controller = agent.controller()  # The agent of `fit`'s example.
+        >>> controller.step([0.5]).shape, controller.in_range
+        ((1,), True)
+        """
+        return Controller(self.model)
 
     def q(self, observations: Any, actions: ArrayLike, num_steps: int | None = None) -> np.ndarray:
         """Estimates Q(s, a), as the mean over the critic's members and start values.

@@ -22,7 +22,7 @@ from floq_tf._src.base.spec import Spec
 from floq_tf._src.envs.episodes import Actor
 from floq_tf._src.learning.critic import CriticModule
 from floq_tf._src.learning.flows import Steps
-from floq_tf._src.learning.policy import PolicyModule
+from floq_tf._src.learning.policy import PolicyModule, each_candidate
 
 
 @dataclasses.dataclass(eq=False)
@@ -42,7 +42,8 @@ class Inference:
         self, observations: Observation, noise: tf.Tensor, explore: bool = False
     ) -> tf.Tensor:
         """B observations and noise [B, N, h * A] -> actions [B, *action_shape]."""
-        return self.normalizer.env_actions(self.choose(observations, noise, explore))
+        chosen = self.choose(observations, noise, explore)
+        return self.normalizer.env_actions(chosen, observations.vector)
 
     def choose(
         self, observations: Observation, noise: tf.Tensor, explore: bool = False
@@ -59,9 +60,15 @@ class Inference:
         """The best of as many candidates as `noise` holds."""
         critic, best_of_n = self._critic(), self.best_of_n
         own, seen = self.policy_observations(observations), self.critic_observations(observations)
-        candidates = self.policy.propose(best_of_n.proposal, own, noise)
         steps = best_of_n.num_steps or critic.num_steps or 1
-        return best_of_n.choose(critic, seen, candidates, steps)[0]
+        return best_of_n.choose(critic, seen, self.candidates(own, seen, noise), steps)[0]
+
+    def candidates(self, own: Any, seen: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+        """[B, N, h * A], from the policy's `own` observations and those `seen` by the critic."""
+        proposed = self.policy.propose(self.best_of_n.proposal, own, noise)
+        if not self.normalizer.actuators.is_restricted:
+            return proposed
+        return each_candidate(lambda s, a: self.normalizer.allowed(a, s), seen, proposed)
 
     def fixed_noise(self) -> np.ndarray:
         """[N, h * A] for deterministic acting: none for the first candidate, and else one draw."""
@@ -78,8 +85,9 @@ class Inference:
 
     def values(self, observations: Observation, actions: tf.Tensor, num_steps: Steps) -> tf.Tensor:
         """[E, B, samples], with the reward scale undone."""
-        pair = self.critic_observations(observations), self.normalizer.actions(actions)
-        return self._critic().values(*pair, num_steps) / self.reward_scale
+        seen = self.critic_observations(observations)
+        actions = self.normalizer.actions(actions, observations.vector)
+        return self._critic().values(seen, actions, num_steps) / self.reward_scale
 
     def actor(self, explore: bool = False, deterministic: bool = False) -> Actor:
         """The policy as environments take it: compiled for one observation at a time."""

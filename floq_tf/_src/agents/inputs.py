@@ -19,6 +19,8 @@ def read_observations(values: Any, spec: Spec, shapes: Observation) -> tuple[Obs
     """As a batch of these shapes, and whether it was a single one."""
     if isinstance(values, Observation):
         return values, False
+    if shapes.vector != (spec.observation_size,):
+        return _read_history(values, spec, shapes.vector[0])
     if not spec.camera_layout:
         vector, single = read_batch("observations", values, shapes.vector, spec.observation_layout)
         return Observation(vector), single
@@ -57,6 +59,19 @@ def read_batch(
     if not np.isfinite(array).all():
         raise InputError(f"{name} holds NaN or infinity.")
     return array.reshape(-1, *shape), single
+
+
+def _read_history(values: Any, spec: Spec, size: int) -> tuple[Observation, bool]:
+    width = spec.observation_size + spec.action_size
+    shape = () if isinstance(values, Mapping) else np.shape(values)
+    if shape[-1:] != (size,) or len(shape) > 2:
+        raise InputError(
+            f"This agent sees its {size // width} newest steps, each an observation and the action "
+            f"that led to it. Pass them joined and oldest first, as [{size}] or [B, {size}], or "
+            "let agent.controller() keep them."
+        )
+    vector, single = read_batch("observations", values, (size,), None)
+    return Observation(vector), single
 
 
 def _read_images(key: str, values: Any, frame: list[int], stack: tuple) -> tuple[np.ndarray, bool]:

@@ -40,20 +40,22 @@ def batch_for(model: Model, role: str, features: Features, noise: Noise | None =
 def _q(model: Model, features: Features, observations: Any, actions: tf.Tensor) -> tf.Tensor:
     if model.critic is None:
         raise InputError("This policy reads Q, so it needs a critic: set Agent.critic.")
-    return model.critic.q(features.for_critic(observations), actions)
+    observations = features.for_critic(observations)
+    return model.critic.q(observations, model.normalizer.allowed(actions, observations))
 
 
 def _backup(model: Model, critic: CriticModule, features: Features, noise: Noise) -> NextActions:
     """What the critic's TD target bootstraps from."""
 
     def policy(rows: Batch, start: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        return model.policy.next_actions(features.for_policy(rows), start)
+        actions, penalty = model.policy.next_actions(features.for_policy(rows), start)
+        return model.normalizer.allowed(actions, rows.next_observations), penalty
 
     def best_of_n(rows: Batch, start: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Q-chunking's (Li et al. 2025): the online critic picks, and the target one scores."""
         choice, proposing = model.settings.best_of_n, features.for_policy(rows).next_observations
         starts = noise.normal("next_candidates", [rows.size, *model.inference.noise_shape])
-        candidates = model.policy.propose(choice.proposal, proposing, starts)
+        candidates = model.inference.candidates(proposing, rows.next_observations, starts)
         steps = choice.steps_used(critic) or 1
         actions, _ = choice.choose(critic, rows.next_observations, candidates, steps)
         return tf.ensure_shape(actions, start.shape), tf.zeros_like(rows.rewards)

@@ -5,9 +5,11 @@ import logging
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
+import numpy as np
 import tensorflow as tf
 
 from floq_tf._src.agents import n_step, weights
+from floq_tf._src.agents.actuators import Actuators
 from floq_tf._src.agents.encoders import Encoders, shifted
 from floq_tf._src.agents.inference import Inference
 from floq_tf._src.agents.normalizer import Normalizer
@@ -35,11 +37,15 @@ class Model:
         self.spec = spec
         self.step = 0  # Offline updates plus online environment steps so far.
         self.online_episodes = 0  # Begun so far. Each has a seed of its own.
+        self.divergence: str | None = None  # A warning that its exports carry.
         self.updates = tf.Variable(0, dtype=tf.int64, trainable=False)
         self.compiled: dict[str, Any] = {}  # Train steps, which later calls use again.
 
-        self.history = History(images=agent.frame_stack)
-        self.normalizer = Normalizer(spec, agent.chunk_length, agent.normalize_observations)
+        self.history = _history(agent, spec)
+        self.actuators = Actuators(spec, agent.max_action_change, agent.keep_action_levels)
+        self.normalizer = Normalizer(
+            spec, agent.chunk_length, agent.normalize_observations, self.history, self.actuators
+        )
         self.encoders = Encoders(agent, self.history.shapes(spec.observation_shapes))
         self.problem = Problem(
             self.encoders.size, self.normalizer.flat_size, agent.chunk_length,
@@ -97,7 +103,7 @@ class Model:
         """A copy that has come as far, with settings or a spec that need the same weights."""
         model = Model(settings, spec)
         model.restore(self.variables(), self.step)
-        model.online_episodes = self.online_episodes
+        model.online_episodes, model.divergence = self.online_episodes, self.divergence
         return model
 
     def reset_targets(self) -> None:
@@ -141,6 +147,18 @@ class Model:
             update_interval=agent.policy.update_interval if is_policy else 1,
             adam_coasts=is_policy and agent.policy.delays_as_rebrac,
         )  # fmt: skip
+
+
+def _history(agent: AgentSettings, spec: Spec) -> History:
+    if agent.history == 1 and not np.any(agent.max_action_change):
+        return History(images=agent.frame_stack)
+    if spec.camera_layout:
+        raise InputError(
+            "Agent.history and Agent.max_action_change take observations without images. For a "
+            "history of images, set Agent.frame_stack."
+        )
+    assert spec.median_actions is not None, "these settings cannot change in an older run"
+    return History(agent.history, first_actions=tuple(spec.median_actions))
 
 
 def _reward_range(agent: AgentSettings, spec: Spec) -> tuple[float, float]:

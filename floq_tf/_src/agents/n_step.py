@@ -32,7 +32,7 @@ def make_batch(
     for i in range(horizon):
         rewards += present[:, i] * discounts * window.rewards[:, i]
         discounts *= tf.where(valid[:, i], discount * window.masks[:, i], 1.0)
-    actions = normalizer.actions(window.actions[:, :length])
+    actions = normalizer.actions(window.actions[:, :length], observations[0].vector)
     taken = normalizer.flat(present[:, :length, None] + tf.zeros_like(window.actions[:, :length]))
     if length > 1:  # After the end any action does the same, which random ones teach the critic.
         actions = tf.where(taken > 0, actions, 2 * noise.uniform("padding", actions.shape) - 1)
@@ -43,7 +43,7 @@ def make_batch(
         rewards=rewards,
         discounts=discounts,
         next_observations=normalizer.observations(observations[1]),
-        next_actions=normalizer.actions(window.actions[:, horizon:]),
+        next_actions=normalizer.actions(window.actions[:, horizon:], observations[1].vector),
         has_next_action=present[:, -1],
         floors=tf.fill(tf.shape(rewards), -math.inf),
     )

@@ -50,6 +50,12 @@ class AgentSettings(Settings, abstract=True):
         docs/images.md.
       frame_stack: the number of each camera's newest frames that an observation holds.
       image_shift: in training, images move at random by up to this many pixels.
+      history: the number of newest steps that the agent sees, each an observation with the action
+        that led to it. See docs/control.md#history.
+      max_action_change: how far an action may move in one step, in the environment's units. It is
+        one number, or a number or None for each action. See docs/control.md#rate-limits.
+      keep_action_levels: an action that the data holds at only a few levels is served at those.
+        See docs/control.md#levels.
       seed: decides the first weights, the batches, the noise and the episodes.
       discount: the discount gamma for one step of the environment, which must be below 1.
       batch_size: the transitions of each update.
@@ -93,6 +99,9 @@ class AgentSettings(Settings, abstract=True):
     encoder: Encoder | None = None
     frame_stack: Count = 1
     image_shift: CountOrZero = 0
+    history: Annotated[Count, pydantic.Field(le=64)] = 1
+    max_action_change: Positive | tuple[Positive | None, ...] | None = None
+    keep_action_levels: bool = True
     seed: CountOrZero = 0
     discount: Fraction = 0.99
     batch_size: Count = 256

@@ -3,22 +3,24 @@
 import numpy as np
 import tabulate
 
-from floq_tf._src.base import images, plotting
-from floq_tf._src.base.errors import one_line
-from floq_tf._src.base.spec import Layout, Spec
+from floq_tf._src.base import images, layouts, plotting
+from floq_tf._src.base.spec import Spec
+from floq_tf._src.tables.load_report import listed
 from floq_tf._src.tasks.dataset import Dataset
 
 _MOST_COLUMNS = 6  # Of each role.
 
 
-def text(data: Dataset, spec: Spec) -> str:
+def text(data: Dataset, spec: Spec, has_rewards: bool = True) -> str:
     lengths, returns = _episodes(data)
     task_ends = int(np.count_nonzero(data.masks[data.ends == 1] == 0))
-    series = {"episode length": lengths, "return": returns, "reward": data.rewards}
+    series = {"episode length": lengths}
+    if has_rewards:
+        series |= {"return": returns, "reward": data.rewards}
     hidden = 0
     for role, layout in ("observations", data.layout), ("actions", data.action_layout):
         values = data.actions if role == "actions" else data.vectors
-        names = _names(role, layout, values.shape[1])
+        names = layouts.column_names(role, layout, values.shape[1])
         series |= dict(zip(names[:_MOST_COLUMNS], values.T, strict=False))
         hidden += max(len(names) - _MOST_COLUMNS, 0)
     rows = [[name, x.min(), x.mean(dtype=float), x.max()] for name, x in series.items()]
@@ -32,13 +34,30 @@ def text(data: Dataset, spec: Spec) -> str:
         "",
         tabulate.tabulate(rows, ["", "least", "mean", "most"], floatfmt=".5g"),
     ]
-    return "\n".join(lines + [f"... and {hidden:,} more columns."] * bool(hidden))
+    lines += [f"... and {hidden:,} more columns."] * bool(hidden)
+    names = layouts.column_names("actions", data.action_layout, spec.action_size)
+    for name, levels in list(zip(names, spec.action_levels or (), strict=False))[:_MOST_COLUMNS]:
+        if levels:
+            values = listed(f"{level:g}" for level in levels)
+            lines.append(
+                f"{name} takes only {len(levels)} values, and is served at those: {values}."
+            )
+    if data.incumbent:
+        lines.append(
+            f"The incumbent, {data.incumbent}, has {data.incumbent_rows().mean():.0%} of the rows."
+        )
+    elif modes := [key for key in data.report.unused if "mode" in key.lower().replace("model", "")]:
+        lines.append(
+            f"If {modes[0]!r} says who was in control, name today's controller, so that policies "
+            f"are compared with it alone: Task.incumbent = \"{modes[0]} == 'AUTO'\"."
+        )
+    return "\n".join(lines)
 
 
-def plot(data: Dataset, spec: Spec) -> bytes:
+def plot(data: Dataset, spec: Spec, has_rewards: bool = True) -> bytes:
     lengths, returns = _episodes(data)
-    names = _names("actions", data.action_layout, spec.action_size)[:10]
-    panels = [("return", "episodes", returns), ("length", "episodes", lengths)]
+    names = layouts.column_names("actions", data.action_layout, spec.action_size)[:10]
+    panels = [("return", "episodes", returns)] * has_rewards + [("length", "episodes", lengths)]
     for i, name in enumerate(names):  # Within the bounds, or one outlier would hide the rest.
         values = np.clip(data.actions[:, i], spec.action_low[i], spec.action_high[i])
         panels.append((name, "steps", values))
@@ -58,11 +77,3 @@ def _episodes(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
     last = np.flatnonzero(data.ends)
     totals = np.cumsum(data.rewards, dtype=float)[last]
     return np.diff(last, prepend=-1), np.diff(totals, prepend=0)
-
-
-def _names(role: str, layout: Layout | None, size: int) -> list[str]:
-    return [
-        one_line(key)[:40] + f"[{i}]" * (width > 1)
-        for key, width in layout or [(role, size)]
-        for i in range(width)
-    ]

@@ -2,16 +2,20 @@
 
 import codecs
 import contextlib
+import ctypes
 import io
 import json
 import os
 import shutil
+import sys
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from floq_tf._src.base.errors import InputError, RunError
+
+_CWD, _RENAME_EXCHANGE = -100, 2  # AT_FDCWD and the flag of renameat2.
 
 PathLike = str | os.PathLike[str]
 
@@ -110,12 +114,21 @@ def write_json(path: Path, value: Any) -> None:
 
 def remove_drafts(folder: Path) -> None:
     """Clears what killed writers left. The caller must be the folder's only writer."""
+    for old in list(folder.rglob(".*.replaced")):
+        if not (path := old.with_name(old.stem[1:])).exists():
+            old.rename(path)
+        _remove(old)
     for draft in list(folder.rglob(".*.partial")):
         _remove(draft)
 
 
 def _swap_folders(draft: Path, path: Path) -> None:
-    old = draft.with_suffix(".old.partial")  # A rename cannot land on a folder that holds files.
+    """A rename cannot land on a folder that holds files, but Linux can exchange two at once."""
+    exchange = sys.platform == "linux" and getattr(ctypes.CDLL(None), "renameat2", None)
+    if exchange and not exchange(_CWD, bytes(draft), _CWD, bytes(path), _RENAME_EXCHANGE):
+        return
+    old = path.with_name(f".{path.name}.replaced")  # After a kill, `remove_drafts` brings it back.
+    _remove(old)
     path.rename(old)
     draft.rename(path)
     _remove(old)

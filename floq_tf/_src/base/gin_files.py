@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import gin
 
-from floq_tf._src.base import files, typos
+from floq_tf._src.base import files, typos, user_code
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.settings import CLASSES, Settings, binding_names, register
 
@@ -24,7 +24,6 @@ _PACKAGE = Path(__file__).parents[2]
 # A wheel carries the files inside the package. A checkout has them beside it.
 BUNDLED = _PACKAGE / "_gin" if (_PACKAGE / "_gin").is_dir() else _PACKAGE.parent / "gin"
 _INCLUDE = re.compile(r"""^include[ \t]+['"](.+?)['"].*$""", re.MULTILINE)
-_IMPORT = re.compile(r"^import[ \t]+([\w.]+)", re.MULTILINE)
 
 
 def find(name: str, including: Path | None = None) -> Path:
@@ -109,8 +108,14 @@ def parse_binding(binding: str) -> None:
 
 
 def parse_text(text: str, origin: str) -> None:
-    for module in _IMPORT.findall(text):
-        _import(module, origin)
+    for statement in _statements(text):
+        if isinstance(statement, gin.config_parser.IncludeStatement):  # Gin would read it itself.
+            user_code.announce(statement.filename)
+        elif (
+            isinstance(statement, gin.config_parser.ImportStatement)
+            and "__gin__" not in statement.module
+        ):
+            _import(statement.module, origin)
     try:
         gin.parse_config(text)
     except (ValueError, SyntaxError, ImportError, OSError, tokenize.TokenError) as error:
@@ -175,7 +180,22 @@ def inherit_bindings() -> None:
             redefined |= set(vars(base).get("__annotations__", ()))
 
 
+class _Unresolved(gin.config_parser.ParserDelegate):
+    def configurable_reference(self, scoped_configurable_name: str, evaluate: bool) -> None:
+        return None
+
+    def macro(self, macro_name: str) -> None:
+        return None
+
+
+def _statements(text: str) -> Iterator[object]:
+    """As gin will read them, up to any error, which gin then reports."""
+    with contextlib.suppress(ValueError, SyntaxError, tokenize.TokenError):
+        yield from gin.config_parser.ConfigParser(text, _Unresolved())
+
+
 def _import(name: str, origin: str) -> None:
+    user_code.announce(name)
     try:
         module = importlib.import_module(name)
     except ImportError as error:

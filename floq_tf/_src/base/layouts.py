@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from floq_tf._src.base.errors import InputError
+from floq_tf._src.base.errors import InputError, one_line
 from floq_tf._src.base.spec import Layout
 
 _PLAIN = re.compile(r"(obs|observation|state|act|action)s?[\W_]*\d*\W*", re.IGNORECASE)
@@ -81,3 +81,12 @@ def _flat(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
         path = f"{prefix}{key}"
         flat |= _flat(value, f"{path}/") if isinstance(value, Mapping) else {path: value}
     return flat
+
+
+def column_names(role: str, layout: Layout | None, size: int) -> list[str]:
+    """One for each of a role's `size` numbers, short enough to print."""
+    return [
+        one_line(key)[:40] + f"[{i}]" * (width > 1)
+        for key, width in layout or [(role, size)]
+        for i in range(width)
+    ]

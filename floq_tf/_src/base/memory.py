@@ -20,8 +20,8 @@ log = logging.getLogger(__name__)
 
 
 def available(root: Path = Path("/")) -> int:
-    """Bytes that can still be allocated, within every cgroup that holds this process."""
-    return min([psutil.virtual_memory().available, *cgroups.free_bytes(root)])
+    """Bytes that can still be allocated, within this process's own limits and its cgroups'."""
+    return min([psutil.virtual_memory().available, *cgroups.free_bytes(root), *_under_rlimits()])
 
 
 def is_small(size: int) -> bool:
@@ -76,6 +76,14 @@ def expect_random_reads(array: np.ndarray) -> None:
 
 def is_mapped(array: np.ndarray) -> bool:
     return _mapping(array) is not None
+
+
+def _under_rlimits() -> Iterator[int]:
+    """What `ulimit -v` and `ulimit -d` leave."""
+    process = psutil.Process()
+    for name, used in (("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")) if psutil.LINUX else ():
+        if (limit := process.rlimit(getattr(psutil, name))[0]) != psutil.RLIM_INFINITY:
+            yield max(limit - getattr(process.memory_info(), used), 0)
 
 
 def _advise(array: np.ndarray, advice: str) -> None:

@@ -29,18 +29,31 @@ class History(NamedTuple):
 
     vector: int = 1
     images: int = 1
+    # Unless this is empty, a step's vector ends with the action that led to it. At the start of an
+    # episode, these stand for that action.
+    first_actions: tuple[float, ...] = ()
 
     @property
     def length(self) -> int:
-        return max(self)
+        return max(self.vector, self.images)
 
     def lengths(self, parts: int) -> list[int]:
         return [self.vector, *[self.images] * (parts - 1)]
 
     def shapes(self, shapes: Sequence[Sequence[int]]) -> Observation:
         """Of what `stack` gives, from those of one step's parts."""
+        shapes = [(shapes[0][0] + len(self.first_actions),), *shapes[1:]]
         pairs = zip(shapes, self.lengths(len(shapes)), strict=True)
         return Observation.of([(*shape[:-1], length * shape[-1]) for shape, length in pairs])
+
+    def step(self, observation: Observation, actions: np.ndarray | None = None) -> Observation:
+        """One step of a history, from an observation and the actions that led to it."""
+        if not self.first_actions:
+            return observation
+        shape = *observation.vector.shape[:-1], len(self.first_actions)
+        previous = np.broadcast_to(self.first_actions if actions is None else actions, shape)
+        vector = np.concatenate([observation.vector, previous], axis=-1, dtype=np.float32)
+        return observation._replace(vector=vector)
 
     def stack(self, episode: Sequence[Observation]) -> Observation:
         """What the agent sees after these steps. The first stands for those before it."""

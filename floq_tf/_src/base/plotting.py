@@ -1,9 +1,14 @@
 """Figures without pyplot, so that they need no display and leave no global state."""
 
+import functools
 import io
 from typing import Any
 
+from matplotlib import font_manager
 from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+_DEFAULT_FONT = "DejaVu Sans"  # It comes with matplotlib.
 
 
 def new_figure(
@@ -19,6 +24,9 @@ def new_figure(
 
 
 def to_png(figure: Figure) -> bytes:
+    for text in figure.findobj(Text):
+        if not text.get_text().isascii():
+            _make_legible(text)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100)
     return buffer.getvalue()
@@ -28,3 +36,22 @@ def plain(text: str) -> str:
     """Keeps matplotlib from reading a user's $...$ as mathematics, or hiding a leading _."""
     escaped = text.replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def _make_legible(text: Text) -> None:
+    """Falls back on installed fonts that have its characters. Others become their code points."""
+    fonts = {character: _font_with(character) for character in text.get_text()}
+    text.set_text("".join(x if fonts[x] else f"<U+{ord(x):04X}>" for x in text.get_text()))
+    text.set_fontfamily(list(dict.fromkeys([_DEFAULT_FONT, *filter(None, fonts.values())])))
+
+
+@functools.cache
+def _font_with(character: str) -> str | None:
+    for name in _DEFAULT_FONT, *sorted(font_manager.fontManager.get_font_names()):
+        font = font_manager.get_font(
+            font_manager.findfont(font_manager.FontProperties(family=[name]))
+        )
+        # The last resort has a box for every character.
+        if character.isascii() or (font.get_char_index(ord(character)) and "Last" not in name):
+            return name
+    return None

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from floq_tf._src.base.images import Cameras
 
 Layout = list[tuple[str, int]]
@@ -41,11 +43,26 @@ class Spec:
     action_layout: Layout | None = None
     camera_layout: Cameras | None = None  # The fields above describe the rest of an observation.
     sparse_rewards: bool = False  # It learned from -1 until the task ends, not the task's rewards.
+    # Format versions 1 and 2 have none of the following.
+    observation_low: list[float] | None = None  # The data's range, without outliers.
+    observation_high: list[float] | None = None
+    action_levels: list[list[float] | None] | None = None  # Of each action that has only a few.
+    median_actions: list[float] | None = None
+    largest_action_change: list[float] | None = None  # In one step.
+    change_scale: list[float] | None = None  # Of one step's changes in observations, then actions.
 
     def holding_rewards(self, low: float, high: float) -> "Spec":
         """With a range of rewards that is wide enough for these too."""
         low, high = min(self.reward_min, float(low)), max(self.reward_max, float(high))
         return dataclasses.replace(self, reward_min=low, reward_max=high)
+
+    def observation_limits(self) -> np.ndarray | None:
+        """[2, O]. What lies beyond is far from the data: by over half the width of its range."""
+        if not (self.observation_low and self.observation_high):
+            return None
+        bounds = np.array([self.observation_low, self.observation_high])
+        margin = np.maximum(np.ptp(bounds, axis=0) / 2, 0.01 * np.abs(bounds).max(axis=0) + 1e-6)
+        return np.array([bounds[0] - margin, bounds[1] + margin], np.float32)
 
     @property
     def observation_size(self) -> int:

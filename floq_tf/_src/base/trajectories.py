@@ -77,6 +77,12 @@ class Trajectories(NamedTuple):
         vectors = Stream(data.observations, np.arange(len(apart)), data.next_observations[apart])
         return cls((vectors,), apart, data.actions, data.rewards, data.masks, data.ends)
 
+    def transitions(self) -> Transition:
+        """Without images."""
+        ids = np.arange(len(self.ends)), self.next_ids()
+        now, then = map(self.streams[0].take, ids)
+        return Transition(now, self.actions, self.rewards, self.masks, then, self.ends)
+
     def next_ids(self) -> np.ndarray:
         ids = np.arange(1, len(self.apart) + 1)
         ids[self.apart] = len(ids) + np.arange(np.count_nonzero(self.apart))

@@ -1,12 +1,14 @@
 """What all commands share: flags, a quiet console, and messages instead of tracebacks."""
 
 import gc
+import hashlib
 import logging
 import os
 import signal
 import sys
 import tempfile
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 from absl import flags
 from tqdm import tqdm
@@ -41,6 +43,11 @@ def run(
     except (InputError, RunError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except MemoryError as error:
+        print(
+            f"Error: out of memory ({error}). Use less data, or raise the limit.", file=sys.stderr
+        )
+        return 2
     except KeyboardInterrupt as stop:
         return 128 + getattr(stop, "signal_number", signal.SIGINT)
 
@@ -68,6 +75,21 @@ def define_checkpoint_flags(
         flags.DEFINE_enum("ranking", None, ["full", "distilled"], ranking, options),
     )
     return step, lambda: {choice.name: choice.value for choice in choices if choice.value}
+
+
+def default_root(
+    gin_files: Sequence[str], params: Sequence[str], seed: int, more: Sequence[str] = ()
+) -> Path:
+    """The same for the same command, also when its schedule is extended."""
+    # gin/scene.gin and gin/finetune/scene.gin are different runs.
+    words = [
+        f"{p.stem}-{p.parent.name}" if p.parent.name in ("best", "finetune", "visual") else p.stem
+        for p in map(Path, gin_files)
+    ]
+    free = "Schedule.", "TrainingLoop."
+    if bindings := [*sorted(x.replace(" ", "") for x in params if not x.startswith(free)), *more]:
+        words.append(hashlib.sha256("\n".join(bindings).encode()).hexdigest()[:6])
+    return Path("runs", "-".join(words or ["run"]), f"seed{seed}")
 
 
 def start_tensorflow() -> None:

@@ -10,7 +10,7 @@ import gymnasium
 import numpy as np
 from typing_extensions import Self
 
-from floq_tf._src.base import extras, images, layouts
+from floq_tf._src.base import extras, images, layouts, user_code
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.images import Cameras
 from floq_tf._src.base.observations import History, Observation
@@ -29,7 +29,8 @@ class Env(gymnasium.Wrapper):
         super().__init__(env)
         self.layout = spaces.layout(env.observation_space)
         self.observation_space = spaces.flat_box(env.observation_space)
-        self.action_space = spaces.flat_box(env.action_space)
+        self.action_space = spaces.action_box(env.action_space)
+        self.action_levels = spaces.levels(env.action_space)
         self.observation_size = spaces.width(env.observation_space)
         self.action_size = spaces.width(env.action_space)
         self._offered = self.cameras = spaces.cameras(env.observation_space)
@@ -45,14 +46,18 @@ class Env(gymnasium.Wrapper):
             if seed is not None:
                 self.env.action_space.seed(seed)  # OGBench takes random steps within a reset.
             observation, info = self.env.reset(seed=seed, options=options)
-        return self._flatten(observation), info
+        return self.history.step(self._flatten(observation)), info
 
     def step(self, action: np.ndarray) -> tuple[Observation, float, bool, bool, dict]:
-        action = np.array(action, self._inner_actions.dtype).reshape(self._inner_actions.shape)
+        inner, wanted = self._inner_actions, np.round(action) if self.action_levels else action
+        taken = np.array(wanted, inner.dtype).reshape(inner.shape)
         with global_generator(self._random):
-            observation, reward, terminated, truncated, info = self.env.step(action)
+            observation, reward, terminated, truncated, info = self.env.step(
+                taken[()] if self.action_levels else taken  # A Discrete space takes a number.
+            )
         reward = bool(terminated) - 1.0 if self.sparse_rewards else np.asarray(reward, float).item()
-        return self._flatten(observation), reward, bool(terminated), bool(truncated), info
+        seen = self.history.step(self._flatten(observation), np.ravel(action))
+        return seen, reward, bool(terminated), bool(truncated), info
 
     def arranged(self, layout: Layout | None) -> Self:
         """From now on it joins these of its keys, in this order, if it has them all."""
@@ -103,6 +108,8 @@ def make_env(name: str, **options: Any) -> Env:
     name, _, arguments = name.partition(" ")
     ogbench_id = OGBenchId.parse(name)
     rendering.prepare(name)
+    if ":" in name:
+        user_code.announce(name.partition(":")[0])
     with quietly():
         if ogbench_id:
             extras.ogbench()

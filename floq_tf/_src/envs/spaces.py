@@ -4,7 +4,7 @@ import math
 
 import gymnasium
 import numpy as np
-from gymnasium.spaces import Box, Dict
+from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete
 
 from floq_tf._src.base import images, layouts
 from floq_tf._src.base.errors import InputError
@@ -12,16 +12,38 @@ from floq_tf._src.base.images import Cameras
 from floq_tf._src.base.spec import Layout
 
 
-def check(observation_space: gymnasium.Space, action_space: gymnasium.Space, name: str) -> None:
-    if not isinstance(action_space, Box) or action_space.dtype.kind != "f":
+def check_actions(action_space: gymnasium.Space, name: str) -> None:
+    is_continuous = isinstance(action_space, Box) and action_space.dtype.kind == "f"
+    if not (is_continuous or levels(action_space)):
         raise InputError(
-            f"{name} has the actions {action_space}. floq needs continuous ones (a Box of "
-            "floats), not discrete ones."
+            f"{name} has the actions {action_space}. floq takes a Box of floats, or a Discrete, "
+            "MultiDiscrete or MultiBinary space."
         )
+
+
+def check(observation_space: gymnasium.Space, action_space: gymnasium.Space, name: str) -> None:
+    check_actions(action_space, name)
     for key, space in _leaves(observation_space).items():
         where = f"{name} has the observations {space}" + (f" under {key!r}" if key else "")
         if space.shape is None:
             raise InputError(f"{where}. floq needs arrays, or a Dict of arrays.")
+
+
+def levels(space: gymnasium.Space) -> list[list[float] | None] | None:
+    """The values of each action, if they are discrete."""
+    if isinstance(space, MultiBinary):
+        return [[0.0, 1.0] for _ in range(math.prod(space.shape))]
+    if not isinstance(space, Discrete | MultiDiscrete):
+        return None
+    counts = np.ravel(space.n if isinstance(space, Discrete) else space.nvec)
+    pairs = zip(np.ravel(space.start), counts, strict=True)
+    return [np.arange(start, start + count, dtype=float).tolist() for start, count in pairs]
+
+
+def action_box(space: gymnasium.Space) -> Box:
+    if not (discrete := levels(space)):
+        return flat_box(space)
+    return Box(*np.float32([(values[0], values[-1]) for values in discrete if values]).T)
 
 
 def layout(space: gymnasium.Space) -> Layout | None:

@@ -12,6 +12,8 @@ class Behavior(NamedTuple):
     horizon: int | None  # In steps. None: until the task ends.
     first_rows: np.ndarray  # Of each episode.
     values: np.ndarray  # Each episode's discounted return.
+    lengths: np.ndarray  # Its steps within the horizon.
+    is_cut: np.ndarray  # Whether a time limit ended it, and not the task.
 
 
 def of(data: Transition, discount: float, chunk_length: int) -> Behavior:
@@ -39,4 +41,5 @@ def of(data: Transition, discount: float, chunk_length: int) -> Behavior:
         np.bincount(steps, rewards) / running[:horizon], discount * (1 - ended / running)[:horizon]
     )
     rest = is_cut * discount**counted * np.append(usual, 0)[counted]
-    return Behavior(horizon, first, np.bincount(episodes, discount**steps * rewards) + rest)
+    values = np.bincount(episodes, discount**steps * rewards) + rest
+    return Behavior(horizon, first, values, counted, is_cut)

@@ -46,12 +46,12 @@ class Neighbourhoods:
         weights, measures = [], []
         for turn in range(_TURNS):
             if turn % self._steps == 0:  # Short walks are repeated.
-                episodes = random.integers(len(policy_actions.first), size=_WALKERS)
+                starts = random.integers(len(policy_actions.first), size=_WALKERS)
                 states, actions = (
-                    decisions.first_observations[episodes],
-                    policy_actions.first[episodes, 0],
+                    decisions.first_observations[starts],
+                    policy_actions.first[starts, 0],
                 )
-                weight = np.ones(_WALKERS)
+                episodes, weight = decisions.first_episodes[starts], np.ones(_WALKERS)
             near, distances = self._nearest(random, states, actions, episodes)
             np.add.at(visits, near, weight[:, None])
             # At a bound, logged actions can lie on only one side, so they are twice as far.

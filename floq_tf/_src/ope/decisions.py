@@ -13,7 +13,7 @@ from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.observations import Observation
 from floq_tf._src.base.spec import Transition
 from floq_tf._src.learning.parts import Batch
-from floq_tf._src.ope.behavior import Behavior
+from floq_tf._src.ope.logs import Logs
 
 MOST_ROWS = 500_000  # Of a larger log, a random sample is used.
 _DRAWS = 4  # Of the policy's action in each state, fewer where that would make over MOST_ROWS.
@@ -31,7 +31,8 @@ class PolicyActions(NamedTuple):
 class Decisions:
     """Observations are standardised, actions lie in [-1, 1], and rewards are the log's."""
 
-    def __init__(self, data: Transition, behavior: Behavior, model: Model):
+    def __init__(self, logs: Logs, model: Model):
+        data, behavior, history = logs.data, logs.behavior, model.history
         length, discount = model.settings.chunk_length, model.settings.discount
         # These three count decisions, which are steps or chunks.
         self.discount, self.horizon = discount**length, (behavior.horizon or 0) // length or None
@@ -40,7 +41,7 @@ class Decisions:
         beyond = self.discount ** (self.horizon or math.inf)
         self.weight = (1 - beyond) / (1 - self.discount)  # The discounts' sum.
 
-        self._normalizer = Normalizer(model.spec, length, normalize_observations=True)
+        self._normalizer = Normalizer(model.spec, length, True, history, model.actuators)
         last_rows = np.flatnonzero(data.ends)
         starts = np.sort(np.random.default_rng(0).permutation(len(data.ends))[:MOST_ROWS])
         episodes = np.searchsorted(last_rows, starts)
@@ -48,11 +49,22 @@ class Decisions:
         rows = np.minimum(wanted, last_rows[episodes, None])
         # A chunk cut short by a time limit has no true outcome. One that ends the task has.
         whole = (rows == wanted)[:, length - 1] | (data.masks[rows[:, :length]] == 0).any(axis=1)
-        rows, valid, self.episodes = rows[whole], (rows == wanted)[whole], episodes[whole]
+        rows, valid = rows[whole], (rows == wanted)[whole]
+        self.episodes, self.first_episodes = (
+            logs.stretches[x] for x in (rows[:, 0], behavior.first_rows)
+        )
 
         window = Transition((), data.actions[rows], data.rewards[rows], data.masks[rows], (), ())
-        seen = data.observations[rows[:, 0]], data.next_observations[rows[:, length - 1]]
-        now, then = map(Observation, seen)
+        before, after = logs.histories.before, logs.histories.after
+        seen = [
+            logs.seen(model, histories)
+            for histories in (
+                before(rows[:, 0], history.vector),
+                after(rows[:, length - 1], history.vector),
+                before(behavior.first_rows, history.vector),
+            )
+        ]
+        now, then = map(Observation, seen[:2])
         batch = n_step.make_batch(
             window, tf.constant(valid), (now, then), self._normalizer, discount, Noise(0, 0)
         )
@@ -60,22 +72,25 @@ class Decisions:
             observations=batch.observations.vector, next_observations=batch.next_observations.vector
         )
         self.batch = Batch(*map(np.asarray, batch))
-        self._states = data.observations[behavior.first_rows], seen[1]
+        self._states = seen[2], seen[1]
         self.first_observations = np.asarray(self._normalizer.vectors(self._states[0]))
         self.draws = int(np.clip(MOST_ROWS // len(rows), 1, _DRAWS))
 
     def __len__(self) -> int:
         return len(self.episodes)
 
-    def policy_actions(self, model: Model) -> PolicyActions:
+    def policy_actions(self, model: Model, deterministic: bool) -> PolicyActions:
         """Of the policy as it is served."""
         size = max(_CANDIDATES_AT_ONCE // model.settings.best_of_n.num_candidates, 1)
 
         def draw(states: np.ndarray, draws: int) -> np.ndarray:
             states = np.repeat(states, draws, axis=0)
             pieces = (states[top : top + size] for top in range(0, len(states), size))
-            actions = [model.inference.act(piece, seed) for seed, piece in enumerate(pieces)]
-            scaled = self._normalizer.actions(np.concatenate(actions))
+            actions = [
+                model.inference.act(piece, None if deterministic else seed, deterministic)
+                for seed, piece in enumerate(pieces)
+            ]
+            scaled = self._normalizer.actions(np.concatenate(actions), states)
             return np.reshape(scaled, (-1, draws, self._normalizer.flat_size))
 
         return PolicyActions(draw(self._states[0], _DRAWS), draw(self._states[1], self.draws))

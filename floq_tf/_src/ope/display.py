@@ -1,38 +1,101 @@
-"""Estimates as text and as a plot."""
+"""Estimates as text and as pictures."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import tabulate
 
-from floq_tf._src.base.plotting import new_figure, to_png
+from floq_tf._src.agents.model import Model
+from floq_tf._src.base import layouts
+from floq_tf._src.base.plotting import new_figure, plain, to_png
+from floq_tf._src.base.spec import Spec
+from floq_tf._src.ope.dynamics import TEST_STEPS
 from floq_tf._src.ope.estimate import Estimate, ranked
+from floq_tf._src.ope.model_estimator import ModelEstimator
+
+_MOST_PANELS = 4  # Of observations, and of actions.
 
 
-def text(estimates: Sequence[Estimate]) -> str:
+def text(estimates: Sequence[Estimate], spec: Spec) -> str:
+    """Of a run's checkpoints."""
     order = ranked(estimates)
-    best, several = order[0], len(order) > 1
-    reach = f"over {best.horizon:,} steps" if best.horizon else "until the task ends"
+    verdict = f"Step {order[0].step} ranks first. " * (len(order) > 1) + order[0].reason
+    return table("step", [(str(one.step), one) for one in order], spec) + f"\n{verdict}"
+
+
+def table(heading: str, named: Sequence[tuple[str, Estimate]], spec: Spec) -> str:
+    """With what the estimates have in common above it."""
+    first = named[0][1]
     rows = [
         {
-            "step": one.step,
+            heading: name,
             "policy": f"{one.value:.4g}",
-            "logged": f"{one.behavior_value:.4g}",
+            "incumbent" if one.incumbent else "logged": f"{one.behavior_value:.4g}",
             "difference, 95% interval": f"{one.value - one.behavior_value:+.4g} "
             f"[{one.difference_low:+.3g}, {one.difference_high:+.3g}]",
             "actions outside": f"{one.actions_outside:.0%}",
             "states outside": f"{one.states_outside:.0%}",
+            **({"action travel": _numbers(one.action_travel)} if one.action_travel else {}),
             "verdict": one.verdict,
         }
-        for one in order
+        for name, one in named
     ]
-    return (
-        f"Estimated returns from the first states of {best.episodes:,} logged episodes, both "
-        f"{reach} and discounted by {best.discount:g}\n"
-        f"{tabulate.tabulate(rows, 'keys', 'github', disable_numparse=True)}\n"
-        + f"Step {best.step} ranks first. " * several
-        + best.reason
-    )
+    reach = f"over {first.horizon:,} steps" if first.horizon else "until the task ends"
+    method = "rollouts in a learned model" if first.estimator == "model" else "fitted Q evaluation"
+    lines = [
+        f"Returns from the first states of {first.episodes:,} logged episodes or stretches"
+        + f" with {first.incumbent}" * bool(first.incumbent)
+        + f", {reach} and discounted by {first.discount:g}.",
+        f"The policy acts {'deterministically' if first.deterministic else 'with drawn noise'}, "
+        f"and is judged by {method}.",
+    ]
+    if first.model_error is not None:
+        lines.append(
+            f"Over {TEST_STEPS} held-out steps, the learned model's error is "
+            f"{first.model_error:.1%} of how far the observations move."
+        )
+    if travel := first.logged_action_travel:
+        names = layouts.column_names("actions", spec.action_layout, spec.action_size)
+        lines.append(
+            "Action travel is the mean change in one step. In the log it is "
+            f"{_numbers(travel)}, for {', '.join(names[:_MOST_PANELS])}."
+        )
+    return "\n".join([*lines, tabulate.tabulate(rows, "keys", "github", disable_numparse=True)])
+
+
+def rollouts(estimator: ModelEstimator, model: Model, deterministic: bool) -> bytes:
+    """The policy in the model beside the log, in a poor, a middling and a good logged stretch."""
+    logs, spec = estimator.logs, model.spec
+    lengths = logs.behavior.lengths
+    long = np.flatnonzero(lengths >= np.median(lengths))
+    order = long[np.argsort(logs.behavior.values[long])]
+    stretches = order[np.multiply([0.1, 0.5, 0.9], len(order)).astype(int)]
+    played = estimator.play(model, deterministic, stretches)
+    # Columns that the actions move come first, and those that never change are left out.
+    columns = np.argsort(estimator.dynamics.replayed, kind="stable")
+    columns = columns[estimator.dynamics.low[columns] < estimator.dynamics.high[columns]]
+    panels = [
+        (names[i], logged[:, i], ours[..., i])
+        for role, layout, shown, logged, ours in (
+            ("observations", spec.observation_layout, columns, logs.data.observations, played[0]),
+            ("actions", spec.action_layout, range(spec.action_size), logs.data.actions, played[1]),
+        )
+        for names in [layouts.column_names(role, layout, logged.shape[1])]
+        for i in shown[:_MOST_PANELS]
+    ]
+    figure, axes = new_figure(len(panels), len(stretches), (4.0, 1.6))
+    for row, (name, logged, ours) in zip(axes, panels, strict=True):
+        for i, (axis, stretch) in enumerate(zip(row, stretches, strict=True)):
+            steps, first = min(lengths[stretch], len(ours)), logs.behavior.first_rows[stretch]
+            axis.plot(logged[first : first + steps], color="gray", label="log")
+            lines = axis.plot(ours[:steps, :, i], color="C0", linewidth=0.8, alpha=0.7)
+            lines[0].set_label("policy, in each member of the model")
+        row[0].set_ylabel(plain(name))
+    for top, bottom, stretch in zip(axes[0], axes[-1], stretches, strict=True):
+        top.set_title(f"logged return {logs.behavior.values[stretch]:.4g}", fontsize="medium")
+        bottom.set_xlabel("step")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    return to_png(figure)
 
 
 def plot(estimates: Sequence[Estimate]) -> bytes:
@@ -50,3 +113,7 @@ def plot(estimates: Sequence[Estimate]) -> bytes:
     axis.set(xlabel="training step", ylabel="estimated discounted return, with 95% interval")
     axis.legend()
     return to_png(figure)
+
+
+def _numbers(values: Sequence[float]) -> str:
+    return ", ".join(f"{value:.2g}" for value in values[:_MOST_PANELS])

@@ -1,18 +1,17 @@
-"""An estimate: its figures, and the verdict that they allow."""
+"""An estimate, the verdict that its figures allow, and what every estimator offers."""
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.stats
 
-from floq_tf._src.ope.behavior import Behavior
+from floq_tf._src.agents.model import Model
 from floq_tf._src.ope.coverage import Coverage
+from floq_tf._src.ope.logs import FEWEST_STRETCHES, Logs
 
-FEWEST_EPISODES = 5
-MOST_OUTSIDE = 0.2  # Of the policy's actions, or of its states. The logged ones have 0.05.
-EXPLORATION = 0.1, 0.2  # Too little, and enough: as shares of uniform actions' variance.
-MOST_DRIFT = 0.05  # Over the second half of the fits, as a share of the value range.
+MOST_OUTSIDE = 0.2  # Of the policy's actions, or of its states.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +32,12 @@ class Estimate:
     actions_outside: float
     states_outside: float
     settled: bool
+    estimator: str = "fqe"
+    deterministic: bool = False
+    incumbent: str | None = None
+    model_error: float | None = None
+    action_travel: list[float] | None = None
+    logged_action_travel: list[float] | None = None
 
     @property
     def is_sound(self) -> bool:
@@ -40,50 +45,57 @@ class Estimate:
         return self.settled and max(self.actions_outside, self.states_outside) <= MOST_OUTSIDE
 
 
-def judge(
-    snapshots: np.ndarray,
-    value_range: np.ndarray,
-    had_time: bool,
-    behavior: Behavior,
-    coverage: Coverage,
-    exploration: float,
-    step: int,
-    discount: float,
-) -> Estimate:
-    """From the evaluators' `readings` [fits, times, episodes] of each first state."""
-    fits, times, episodes = snapshots.shape
-    had_time &= bool(np.isfinite(snapshots).all())
-    snapshots = np.where(np.isfinite(snapshots), snapshots, value_range[0])
-    path, margin = snapshots.mean(axis=(0, 2)), MOST_DRIFT * np.ptp(value_range)
-    value = float(np.clip(path[-1], *value_range))
-    drift = abs(path[-1] - path[times // 2 : -2].mean())
-    settled = bool(had_time and max(drift, abs(value - path[-1])) <= margin)
+class Estimator:
+    """Fitted to the logs once, it judges any agent that sees and acts as the first one did."""
 
-    differences = snapshots[:, -1] - behavior.values
+    name: str
+    model_error: float | None = None  # Of a learned model, if one was tried.
+
+    def __init__(self, logs: Logs):
+        self.logs = logs
+
+    @property
+    def can_show_a_gain(self) -> bool:
+        """Whether any policy could be called better on these logs."""
+        return len(self.logs.behavior.values) >= FEWEST_STRETCHES
+
+    def estimate(self, model: Model, deterministic: bool = False) -> Estimate:
+        raise NotImplementedError
+
+    def _judged(
+        self,
+        model: Model,
+        difference: float,
+        interval: tuple[float, float],
+        coverage: Coverage,
+        doubt: str | None,
+        **fields: Any,
+    ) -> Estimate:
+        """`doubt` is the estimator's own reason why it cannot tell."""
+        logs, (low, high) = self.logs, map(float, interval)
+        logged, episodes = float(logs.behavior.values.mean()), len(logs.behavior.values)
+        if objection := _objection(episodes, coverage) or doubt:
+            verdict, reason = "cannot tell", f"Cannot tell: {objection}."
+        elif low > 0 or high < 0:
+            verdict, sizes = "better" if low > 0 else "worse", sorted([abs(low), abs(high)])
+            rival = "the incumbent" if logs.incumbent else "the logs"
+            reason = f"The policy is {verdict} than {rival}, by {sizes[0]:.3g} to {sizes[1]:.3g}."
+        else:
+            verdict = "cannot tell"
+            reason = f"Cannot tell: the difference may be anywhere from {low:.3g} to {high:.3g}."
+        return Estimate(
+            model.step, logged + float(difference), logged, low, high, verdict, reason,
+            logs.behavior.horizon, logs.discount, episodes, *coverage, estimator=self.name,
+            incumbent=logs.incumbent, model_error=self.model_error, **fields,
+        )  # fmt: skip
+
+
+def sampling_radius(differences: np.ndarray) -> float:
+    """Of a 95% interval for the mean of `differences` [fits, episodes]."""
+    fits, episodes = differences.shape
     variance = differences.mean(axis=1).var(ddof=1)  # Of one fit: they share most of their data.
     variance += differences.mean(axis=0).var() / max(episodes - 1, 1)
-    radius = scipy.stats.t.ppf(0.975, fits - 1) * np.sqrt(variance) + drift
-    logged = float(behavior.values.mean())
-    # Logs without exploration hide how a policy's small errors compound, so all fits overrate it.
-    narrowness = np.interp(exploration, EXPLORATION, [1, 0])
-    optimism = narrowness * max(value - logged, behavior.values.std())
-    low, high = float(value - logged - radius - optimism), float(value - logged + radius)
-
-    if objection := _objection(episodes, coverage, settled):
-        verdict, reason = "cannot tell", f"Cannot tell: {objection}."
-    elif narrowness == 1 and value - logged > radius:
-        verdict = "cannot tell"
-        reason = "Cannot tell: the policy looks better, but logs this narrow overrate any policy."
-    elif low > 0 or high < 0:
-        verdict, sizes = "better" if low > 0 else "worse", sorted([abs(low), abs(high)])
-        reason = f"The policy is {verdict} than the logs, by {sizes[0]:.3g} to {sizes[1]:.3g}."
-    else:
-        verdict = "cannot tell"
-        reason = f"Cannot tell: the difference may be anywhere from {low:.3g} to {high:.3g}."
-    return Estimate(
-        step, value, logged, low, high, verdict, reason, behavior.horizon, discount, episodes,
-        *coverage, settled,
-    )  # fmt: skip
+    return float(scipy.stats.t.ppf(0.975, fits - 1) * np.sqrt(variance))
 
 
 def ranked(estimates: Sequence[Estimate]) -> list[Estimate]:
@@ -91,11 +103,11 @@ def ranked(estimates: Sequence[Estimate]) -> list[Estimate]:
     return sorted(estimates, key=lambda one: (one.is_sound, one.value, one.step), reverse=True)
 
 
-def _objection(episodes: int, coverage: Coverage, settled: bool) -> str | None:
-    if episodes < FEWEST_EPISODES:
-        return f"an estimate takes {FEWEST_EPISODES} episodes, and the logs have {episodes}"
+def _objection(episodes: int, coverage: Coverage) -> str | None:
+    if episodes < FEWEST_STRETCHES:
+        return f"an estimate takes {FEWEST_STRETCHES} episodes, and the logs have {episodes}"
     if coverage.actions_outside > MOST_OUTSIDE:
         return f"the logs hold nothing like {coverage.actions_outside:.0%} of the policy's actions"
     if coverage.states_outside > MOST_OUTSIDE:
         return f"the logs hold nothing like {coverage.states_outside:.0%} of the policy's states"
-    return None if settled else "the evaluator has not settled, so give it more updates"
+    return None

@@ -1,33 +1,27 @@
-"""From a log and an agent to an estimate."""
+"""From a log and an agent to an estimate, by the estimator that the log supports."""
 
-import copy
 import logging
-import math
 import numbers
 from collections.abc import Sequence
-
-import numpy as np
+from typing import Literal
 
 from floq_tf._src.agents.agent import Agent
 from floq_tf._src.agents.model import Model
-from floq_tf._src.base import progress, seeds
+from floq_tf._src.base import layouts
 from floq_tf._src.base.errors import InputError
-from floq_tf._src.base.spec import Transition
-from floq_tf._src.critics.monolithic import MonolithicCritic
 from floq_tf._src.learning.critic import Critic
-from floq_tf._src.ope import behavior, fitted_q
-from floq_tf._src.ope.coverage import Neighbourhoods
-from floq_tf._src.ope.decisions import Decisions
-from floq_tf._src.ope.estimate import Estimate, judge
-from floq_tf._src.tasks import inspection
+from floq_tf._src.ope import dynamics, fitted_q
+from floq_tf._src.ope.estimate import Estimate, Estimator
+from floq_tf._src.ope.fqe_estimator import FQEEstimator
+from floq_tf._src.ope.logs import Logs
+from floq_tf._src.ope.model_estimator import ModelEstimator
+from floq_tf._src.tables.load_report import listed
 from floq_tf._src.tasks.dataset import Dataset
-from floq_tf._src.tasks.exploration import exploration
 
 log = logging.getLogger(__name__)
 
-FITS = 4
-_HORIZONS = 4  # After backups over so many, 2% of the first guess is left in a value.
-_USUAL_UPDATES = 2_000, 50_000  # Between these, a fit is as long as the training was.
+KINDS = "auto", "model", "fqe"
+_FEWEST_ROWS, _FEWEST_STRETCHES = 500, 12  # To learn a model from, and to test it on.
 
 
 def estimate(
@@ -37,18 +31,25 @@ def estimate(
     critic: Critic | None = None,
     updates: int | None = None,
     seed: int = 0,
+    estimator: Literal["auto", "model", "fqe"] = "auto",
+    deterministic: bool = False,
 ) -> Estimate:
     """Estimates from `dataset` alone whether the agent's policy is better than the logged one.
 
-    This is off-policy evaluation by fitted Q evaluation (Le et al. 2019, arXiv 1903.08738): a new
-    critic learns Q(s, a) = r + gamma Q(s', pi(s')), and is read at the episodes' first states.
+    This is off-policy evaluation. The policy is rolled out in an ensemble that has learned the
+    dynamics, if that predicts held-out stretches of the log well. Otherwise it is judged by fitted
+    Q evaluation (FQE; Le et al. 2019, arXiv 1903.08738), in which a new critic learns
+    Q(s, a) = r + gamma Q(s', pi(s')).
 
     Args:
       agent: trained. It is judged as it acts, with best of N and chunks.
-      dataset: whole episodes, which need not be those that it was trained on.
-      critic: the settings of the evaluator. By default a small `MonolithicCritic`.
-      updates: of each of the evaluator's fits. By default, enough for the horizon.
-      seed: of those fits.
+      dataset: logs in time order, which need not be those that it was trained on. If it names an
+        incumbent, the policy is compared with that.
+      critic: the settings of FQE's critic. By default a small `MonolithicCritic`.
+      updates: of each of FQE's fits. By default, enough for the horizon.
+      seed: of the estimator.
+      estimator: 'model', 'fqe', or 'auto' as above. With `critic` or `updates`, 'auto' is FQE.
+      deterministic: judges the agent as `controller()` and the `deterministic` signature act.
 
     Returns:
       The policy's `value`, the logs' `behavior_value`, a 95% interval of their difference, and a
@@ -63,68 +64,54 @@ def estimate(
         raise InputError(f"critic must be settings such as floq_tf.FlowCritic(), not {critic!r}.")
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise InputError(f"seed must be a whole number from 0 on, not {seed!r}.")
-    return Estimator([dataset], agent.model, critic, updates, seed).estimate(agent.model)
+    fitted = fit([dataset], agent.model, estimator, critic, updates, seed)
+    return fitted.estimate(agent.model, deterministic)
 
 
-class Estimator:
+def fit(
+    parts: Sequence[Dataset],
+    model: Model,
+    kind: str = "auto",
+    critic: Critic | None = None,
+    updates: int | None = None,
+    seed: int = 0,
+) -> Estimator:
     """For `model`, and for any other checkpoint of its run."""
-
-    def __init__(
-        self,
-        parts: Sequence[Dataset],
-        model: Model,
-        critic: Critic | None = None,
-        updates: int | None = None,
-        seed: int = 0,
+    if kind not in KINDS:
+        raise InputError(f"estimator must be one of {KINDS}, not {kind!r}.")
+    if updates is not None and not (
+        isinstance(updates, numbers.Integral) and updates >= fitted_q.SNAPSHOTS
     ):
-        if updates is not None and not (
-            isinstance(updates, numbers.Integral) and updates >= fitted_q.SNAPSHOTS
-        ):
-            raise InputError(f"updates must be {fitted_q.SNAPSHOTS} or more, not {updates!r}.")
-        data, agent, self._seed = _joined(parts, model), model.settings, seed
-        self.behavior = behavior.of(data, agent.discount, agent.chunk_length)
-        self._decisions = decisions = Decisions(data, self.behavior, model)
-        self._neighbourhoods, self._exploration = Neighbourhoods(decisions), exploration(parts[0])
-        needed = math.ceil(_HORIZONS * decisions.weight / fitted_q.TARGET_RATE)
-        self._updates = updates or max(needed, int(np.clip(model.step, *_USUAL_UPDATES)))
-        self._had_time = self._updates >= needed
-        width = 64 if model.spec.observation_size + model.normalizer.flat_size <= 16 else 128
-        critic = critic or MonolithicCritic(hidden=(width,) * 3, members=1, scaled_output=True)
-        self._evaluator = fitted_q.FittedQ(critic, decisions, self._updates)
-
-    def estimate(self, model: Model) -> Estimate:
-        log.info(
-            "Estimating step %s: %d fits of %s updates.",
-            f"{model.step:,}", FITS, f"{self._updates:,}",
-        )  # fmt: skip
-        policy_actions = self._decisions.policy_actions(model)
-        coverage, visits = self._neighbourhoods.walk(policy_actions)
-        snapshots = []
-        with progress.bar("Fitting", FITS * self._updates, "update") as bar:
-            for fit in range(FITS):
-                seed = seeds.derive(self._seed, "evaluator", fit)
-                for snapshot in self._evaluator.fit(policy_actions, visits, seed):
-                    snapshots.append(snapshot)
-                    bar.update(self._updates // fitted_q.SNAPSHOTS)
-                log.info("  Fit %d: %.4g", fit + 1, snapshots[-1].mean())
-        return judge(
-            np.reshape(snapshots, (FITS, fitted_q.SNAPSHOTS, -1)), self._evaluator.value_range,
-            self._had_time, self.behavior, coverage, self._exploration, model.step,
-            model.settings.discount,
-        )  # fmt: skip
+        raise InputError(f"updates must be {fitted_q.SNAPSHOTS} or more, not {updates!r}.")
+    if kind == "model" and (critic or updates):
+        raise InputError(
+            "critic and updates are FQE's, so they do not go with the model estimator."
+        )
+    logs, learned = Logs(parts, model), None
+    is_enough = len(logs.stretches) >= _FEWEST_ROWS and logs.stretches[-1] >= _FEWEST_STRETCHES - 1
+    if kind == "model" and not is_enough:
+        raise InputError(
+            f"A learned model takes {_FEWEST_ROWS} transitions in {_FEWEST_STRETCHES} episodes or "
+            f"stretches, and the logs have {len(logs.stretches):,} in {logs.stretches[-1] + 1:,}."
+        )
+    if kind != "fqe" and is_enough and not (critic or updates):
+        log.info("Learning a model of the dynamics.")
+        learned = ModelEstimator(logs, model, seed)
+        if kind == "model" or not learned.doubt:
+            _announce(learned, model)
+            return learned
+        log.info("Using fitted Q evaluation, since %s.", learned.doubt)
+    fallback = FQEEstimator(logs, model, critic, updates, seed)
+    fallback.model_error = learned.model_error if learned else None
+    return fallback
 
 
-def refuse_images(model: Model) -> None:
-    if model.spec.camera_layout:
-        raise InputError("Estimates take vectors only: pixels do not show which states are alike.")
-
-
-def _joined(parts: Sequence[Dataset], model: Model) -> Transition:
-    refuse_images(model)
-    parts = [copy.copy(part) for part in parts]  # Arranging must leave the caller's as it is.
-    for part in parts:
-        part.arrange(model.spec)
-    inspection.check_data(model.spec, parts, None)
-    inspection.check_chunks(parts[0], model.settings.chunk_length)
-    columns = ([getattr(part, name) for part in parts] for name in Transition._fields)
-    return Transition(*(np.concatenate(x) if len(x) > 1 else x[0] for x in columns))
+def _announce(learned: ModelEstimator, model: Model) -> None:
+    spec = model.spec
+    names = layouts.column_names("observations", spec.observation_layout, spec.observation_size)
+    replayed = [name for name, own in zip(names, learned.dynamics.replayed, strict=True) if own]
+    log.info(
+        "Over %d held-out steps, its error is %.1f%% of how far the observations move. Columns "
+        "that it replays from the log: %s.",
+        dynamics.TEST_STEPS, 100 * learned.model_error, listed(replayed),
+    )  # fmt: skip

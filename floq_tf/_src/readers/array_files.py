@@ -44,6 +44,8 @@ def reading(path: Path) -> Iterator[None]:
         raise
     except FileNotFoundError:
         raise InputError(f"The dataset {path} does not exist (looked from {Path.cwd()}).") from None
+    except MemoryError:
+        raise InputError(f"The dataset {path} needs more memory than this process has.") from None
     except DAMAGE as error:
         raise InputError(
             f"The dataset {path} is truncated, damaged or unreadable: {str(error)[:300]}"

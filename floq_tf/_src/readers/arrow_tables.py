@@ -14,16 +14,16 @@ import pyarrow.parquet
 from floq_tf._src.base import memory, progress
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.tables.cells import Cells
-from floq_tf._src.tables.steps import Steps
+from floq_tf._src.tables.steps import Steps, Unreadable
 
 
 def steps_of(table: pa.Table, name: str, decimal: str | None = ".") -> Steps:
-    columns: dict[str, Cells] = {}
+    columns: dict[str, Any] = {}
     for title, column in zip(table.column_names, table.columns, strict=True):
-        for key, values in _leaves(unicodedata.normalize("NFC", title).strip(), column):
+        for key, values in _leaves(unicodedata.normalize("NFC", title[:1000]).strip(), column):
             if key in columns:
-                raise InputError(f"In {name}: two columns are named {key!r}. Rename one.")
-            if key:
+                columns[key] = Unreadable("is the name of two columns. Rename one.")
+            elif key:
                 columns[key] = Cells(values, decimal)
     return Steps(columns, name)
 

@@ -1,6 +1,8 @@
-"""One JSON object per step, in lines or in one array."""
+"""One JSON object per step, in lines or in one array. Or one object of columns."""
 
+import collections
 import contextlib
+import itertools
 import json
 import re
 from collections.abc import Iterator
@@ -17,6 +19,8 @@ from floq_tf._src.readers import arrow_tables, rllib
 from floq_tf._src.tables.steps import Steps
 
 _BETWEEN = re.compile(r"(?:[\s,\[\]\x1e]|(?:#|//).*)*")
+_KEY = re.compile(rb'"([^"\n]*)"\s*:')
+_MOST_RARE_KEYS = 100
 
 
 def is_json(data: bytes) -> bool:
@@ -26,22 +30,50 @@ def is_json(data: bytes) -> bool:
 
 def read(data: bytes, path: Path) -> Steps:
     text = data.decode()
-    if rllib.is_batch(next(_objects(text, path))[1]):
+    first, *more = (row for _, row in itertools.islice(_objects(text, path), 2))
+    if rllib.is_batch(first):
         return rllib.read(_objects(text, path), path)
-    with contextlib.suppress(pa.ArrowInvalid):
-        table = pyarrow.json.read_json(pa.BufferReader(data))
-        steps = arrow_tables.steps_of(table, str(path))
-        starts = np.flatnonzero([bool(line.strip()) for line in data.splitlines()]) + 1
-        steps.lines = starts if len(starts) == len(table) else None
-        return steps
+    if not more and any(isinstance(x, list | dict) for x in first.values()):
+        return _from_columns(first, path)
+    # pyarrow gives every key a value in every row, and each object in a list every key.
+    counts = collections.Counter(_KEY.findall(data))
+    if len(counts) <= _MOST_RARE_KEYS or counts.total() > len(counts) * data.count(b"\n") / 10:
+        with contextlib.suppress(pa.ArrowInvalid):
+            table = pyarrow.json.read_json(pa.BufferReader(data))
+            steps = arrow_tables.steps_of(table, str(path))
+            starts = np.flatnonzero([bool(line.strip()) for line in data.splitlines()]) + 1
+            steps.lines = starts if len(starts) == len(table) else None
+            return steps
     # pyarrow takes one type for a key and one object for a line, and its errors name no line.
     lines, objects = zip(*_objects(text, path), strict=True)
     rows = [layouts.leaves(row) for row in objects]
-    keys = dict.fromkeys(key for row in rows for key in row)
-    table = pa.table({key: arrow_tables.array_of([row.get(key) for row in rows]) for key in keys})
+    keys = collections.Counter(key for row in rows for key in row)
+    rare = [key for key, count in keys.most_common() if count < len(rows) / 10][_MOST_RARE_KEYS:]
+    kept = sorted(keys.keys() - set(rare), key=layouts.natural)
+    table = pa.table({key: _array([row.get(key) for row in rows]) for key in kept})
     steps = arrow_tables.steps_of(table, str(path))
+    steps.notes += [f"{len(rare):,} more keys are in few rows, and are not read."] * bool(rare)
     steps.lines = np.array(lines)
     return steps
+
+
+def _from_columns(named: dict[str, Any], path: Path) -> Steps:
+    """A column is a list, or as pandas writes it, an object with a key for each row."""
+    steps = Steps({}, str(path))
+    for key, values in named.items():
+        by_row = isinstance(values, dict) and all(map(str.isdigit, values))
+        for name, cells in layouts.leaves(
+            {key: list(values.values()) if by_row else values}
+        ).items():
+            if isinstance(cells, list):
+                steps.columns |= arrow_tables.steps_of(pa.table({name: _array(cells)}), "").columns
+    return steps
+
+
+def _array(cells: list) -> pa.Array:
+    """Objects in a list are no numbers, so they may as well be text."""
+    has_objects = any(isinstance(x, list) and x and isinstance(x[0], dict) for x in cells)
+    return arrow_tables.array_of(list(map(str, cells)) if has_objects else cells)
 
 
 def _objects(text: str, path: Path) -> Iterator[tuple[int, dict[str, Any]]]:

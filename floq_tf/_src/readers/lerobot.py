@@ -3,6 +3,8 @@
 import json
 from pathlib import Path
 
+import numpy as np
+
 from floq_tf._src.base import files, layouts
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.readers import array_files, arrow_tables
@@ -39,6 +41,7 @@ def read(folder: Path) -> list[Steps]:
         else [n for n in names if n.startswith("action")],
         "rewards": ["next.reward"],
         "terminals": ["next.success"],
+        "timeouts": ["next.truncated"],
         "ends" if has_success else "dones": ["next.done"],
         "episode": ["episode_index"],
         "step": ["frame_index"],
@@ -46,9 +49,25 @@ def read(folder: Path) -> list[Steps]:
     for steps in parts:
         steps.certain = True
         steps.picks = {role: own for role, own in picks.items() if own and own[0] in kinds}
+    if {"next.done", "next.reward"} <= set(kinds) and not {"next.success", "next.truncated"} & set(
+        kinds
+    ):
+        _tell_successes(parts)
     if images:
         parts[0].warnings.append(f"the images are ignored: {listed(images, 4)}.")
     rows = sum(next(iter(steps.columns.values())).shape[0] for steps in parts)
     if rows != info.get("total_frames", rows):
-        parts[0].warnings.append(f"there are {rows:,} of the {info['total_frames']:,} frames.")
+        counted = info["total_frames"]
+        parts[0].warnings.append(f"{rows:,} frames are read, but meta/info.json counts {counted}.")
     return parts
+
+
+def _tell_successes(parts: list[Steps]) -> None:
+    """LeRobot's RL recorder sets `next.done` at time limits too, and rewards a success with 1."""
+    dones, rewards = (
+        [x.columns[key].numbers() for x in parts] for key in ("next.done", "next.reward")
+    )
+    if np.array_equal(np.unique(np.vstack(rewards)), [0, 1]):
+        for steps, done, reward in zip(parts, dones, rewards, strict=True):
+            steps.columns["timeouts"] = done * (reward == 0)
+        parts[0].notes.append("`next.done` without a reward is taken for a time limit.")

@@ -4,17 +4,17 @@ import functools
 import logging
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from floq_tf._src.base import extras, files, layouts
+from floq_tf._src.base import extras, files
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.files import PathLike
 from floq_tf._src.envs import make, spaces
 from floq_tf._src.readers import download
-from floq_tf._src.tables.steps import Steps, StoredArray
+from floq_tf._src.tables.steps import Steps, StoredArray, Unreadable
 
 log = logging.getLogger(__name__)
 _ID = re.compile(r"[\w\-./]+-v\d+")
@@ -47,14 +47,14 @@ def environment(source: PathLike) -> str | None:
 def open_minari(source: PathLike) -> Steps:
     """Columns with shapes from the metadata. Episodes are read only when a column is."""
     dataset = _find(source)
-    spaces.check(dataset.observation_space, dataset.action_space, str(source))
-    rows = int(dataset.total_steps)
-    shapes = spaces.shapes(dataset.observation_space)
+    spaces.check_actions(dataset.action_space, str(source))
+    rows, leaves = int(dataset.total_steps), _by_key(dataset.observation_space)
+    shapes = {key: spaces.shapes(x)[""] for key, x in leaves.items() if x.shape is not None}
 
     @functools.cache
     def episodes() -> list[dict[str, np.ndarray]]:
         try:
-            return [_steps(episode) for episode in dataset.iterate_episodes()]
+            return [_steps(episode, shapes) for episode in dataset.iterate_episodes()]
         except (OSError, KeyError, ValueError) as error:
             raise InputError(f"The Minari dataset {source} is damaged: {error}") from None
 
@@ -70,11 +70,13 @@ def open_minari(source: PathLike) -> Steps:
     columns = {"actions": spaces.shapes(dataset.action_space)[""]}
     columns |= dict.fromkeys(("rewards", "terminations", "truncations"), (1,))
     prefixes = ["observations", "next_observations"]
-    if rows and len(next(iter(_leaves(first := dataset[0]).values()))) == len(first.rewards):
+    if rows and len(next(iter(_by_key((first := dataset[0]).observations).values()))) == len(first):
         prefixes.pop()  # Old datasets lack each episode's last observation.
     for prefix in prefixes:
         columns |= {f"{prefix}/{key}".rstrip("/"): shape for key, shape in shapes.items()}
-    stored = {key: column(key, shape) for key, shape in columns.items()}
+    stored: dict[str, Any] = {key: column(key, shape) for key, shape in columns.items()}
+    for key in leaves.keys() - shapes:
+        stored[f"observations/{key}".rstrip("/")] = Unreadable(f"holds {leaves[key]}, not arrays.")
     env_name = dataset.env_spec and dataset.env_spec.id
     return Steps(stored, str(source), certain=True, env_name=env_name)
 
@@ -119,7 +121,7 @@ def _by_id(minari: Any, name: str) -> Any:
     return minari.load_dataset(name)
 
 
-def _steps(episode: Any) -> dict[str, np.ndarray]:
+def _steps(episode: Any, keys: Iterable[str]) -> dict[str, np.ndarray]:
     length = len(episode.rewards)
     last = np.arange(length) == length - 1
     steps = {
@@ -128,13 +130,18 @@ def _steps(episode: Any) -> dict[str, np.ndarray]:
         "terminations": np.asarray(episode.terminations),
         "truncations": last,  # Also where the recording merely stopped.
     }
-    for key, values in _leaves(episode).items():
+    for key in keys:
+        values = _by_key(episode.observations)[key]
         steps[f"observations/{key}".rstrip("/")] = values[:length]
         if len(values) > length:
             steps[f"next_observations/{key}".rstrip("/")] = values[1:]
     return steps
 
 
-def _leaves(episode: Any) -> dict[str, Any]:
-    seen = episode.observations
-    return layouts.leaves(seen) if isinstance(seen, dict) else {"": seen}
+def _by_key(nested: Any) -> dict[str, Any]:
+    """The leaves of a space or of its values. Those of a tuple go by their positions."""
+    inner = getattr(nested, "spaces", nested)
+    if not isinstance(inner, Mapping | tuple):
+        return {"": nested}
+    items = inner.items() if isinstance(inner, Mapping) else enumerate(inner)
+    return {f"{i}/{k}".rstrip("/"): x for i, item in items for k, x in _by_key(item).items()}

@@ -16,10 +16,10 @@ from floq_tf._src.tables.steps import Steps
 
 def find(folder: Path) -> Path | None:
     """The folder of the records: this one, or its newest version."""
-    found = [
-        path.parent for path in (*folder.glob("features.json"), *folder.glob("*/features.json"))
-    ]
-    found = [version for version in found if any(version.glob("*.tfrecord*"))]
+    described = (x for depth in range(3) for x in folder.glob("*/" * depth + "features.json"))
+    found = [path.parent for path in described if any(path.parent.glob("*.tfrecord*"))]
+    if len(configs := sorted({version.parent.name for version in found})) > 1:
+        raise InputError(f"{folder} holds several datasets. Name one of: {listed(configs)}.")
     return max(found, key=lambda version: layouts.natural(version.name), default=None)
 
 
@@ -49,12 +49,12 @@ def read(folder: Path) -> Steps:
 
     last_rewards = columns.pop("last_reward", np.zeros(1))
     picks = {"starts": None, "terminals": "is_terminal" if "is_terminal" in columns else None}
-    steps = Steps(columns, str(folder), picks, certain=True)
+    steps = Steps(columns, str(folder), picks, ("discount", "is_first", "is_last"), certain=True)
     steps.notes.append(f"It is the split {split['name']!r}.")
     if len(episodes) != count:
         steps.warnings.append(f"there are {len(episodes):,} of the {count:,} episodes.")
     if unread := [key for key in leaves if key not in tensors and key.startswith("observation")]:
-        steps.warnings.append(f"images and text are ignored: {listed(unread, 4)}.")
+        steps.warnings.append(f"images, text and ragged keys are ignored: {listed(unread, 4)}.")
     if last_rewards.any() and not columns["reward"].any():
         steps.warnings.append(
             "rewards are only on `is_last` steps, where RLDS says to ignore them."
@@ -69,7 +69,8 @@ def _leaves(feature: dict[str, Any], key: str) -> Iterator[tuple[str, dict[str, 
             yield from _leaves(inner, f"{key}/{name}".lstrip("/"))
     else:
         tensor = feature.get("tensor")
-        yield key, tensor if tensor and tensor["dtype"] != "string" else None
+        is_ragged = tensor and "-1" in map(str, tensor.get("shape", {}).get("dimensions", ()))
+        yield key, tensor if tensor and tensor["dtype"] != "string" and not is_ragged else None
 
 
 def _episode(example: Any, tensors: dict[str, Any]) -> dict[str, np.ndarray]:

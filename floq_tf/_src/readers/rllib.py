@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.readers import arrow_tables
+from floq_tf._src.tables import advice
 from floq_tf._src.tables.load_report import listed
 from floq_tf._src.tables.steps import Steps
 
@@ -29,7 +30,7 @@ def read(lines: Iterable[tuple[int, dict[str, Any]]], path: Path) -> Steps:
                 if key in ("obs", "new_obs", "actions") and isinstance(values, str):
                     raise InputError(
                         f"In {path}: {key!r} in line {number} is a packed pickle, which could run "
-                        "code and is never opened. Have RLlib write with compress_columns=[]."
+                        "code and is never opened. " + advice.RLLIB
                     )
                 if isinstance(values, list) and key != "infos":
                     column = columns.setdefault(key, [])

@@ -1,5 +1,6 @@
 """From whatever names a log to its steps: picks the files, and the reader for each."""
 
+import filecmp
 import glob
 import os
 from collections.abc import Mapping, Sequence
@@ -11,35 +12,22 @@ from floq_tf._src.base.errors import InputError
 from floq_tf._src.readers import (
     array_files,
     arrow_tables,
+    demos,
+    frameworks,
     imitation,
     json_lines,
     lerobot,
     minari_datasets,
     rlds,
-    robomimic,
     text_tables,
     vectorised,
 )
 from floq_tf._src.tables import columns
 from floq_tf._src.tables.load_report import listed
 from floq_tf._src.tables.steps import Picks, Steps
+from floq_tf._src.tables.table import Table
 
-_SUFFIXES = [
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".dat",
-    ".jsonl",
-    ".ndjson",
-    ".json",
-    ".parquet",
-    ".pq",
-    ".arrow",
-    ".feather",
-    ".npz",
-    ".h5",
-    ".hdf5",
-]
+_SUFFIXES = ".csv .tsv .txt .dat .jsonl .ndjson .json .parquet .pq .arrow .feather .npz .h5 .hdf5"
 
 
 def name_of(source: Any) -> str:
@@ -48,8 +36,10 @@ def name_of(source: Any) -> str:
     return listed(map(name_of, source), 3) if isinstance(source, list | tuple) else "the dataset"
 
 
-def read(source: Any, picks: Picks | None = None) -> list[Steps]:
-    return [steps if steps.certain else vectorised.flatten(steps, picks) for steps in _read(source)]
+def table(source: Any, picks: Picks | None = None, rewarded: bool = True) -> Table:
+    found = [steps if steps.certain else frameworks.read(steps) for steps in _read(source)]
+    found = [steps if steps.certain else vectorised.flatten(steps, picks) for steps in found]
+    return Table(found, name_of(source), picks, rewarded)
 
 
 def _read(source: Any) -> list[Steps]:
@@ -86,12 +76,10 @@ def find(source: files.PathLike) -> list[Path]:
 
 def _from_arrays(arrays: Mapping[str, Any], name: str) -> Steps:
     unread = {key: array_files.unread(x) for key, x in layouts.leaves(arrays).items()}
-    named = columns.as_columns(unread, name)
-    if robomimic.is_robomimic(named):
-        return robomimic.read(named, name)
+    named = columns.as_columns(unread)
     if imitation.is_imitation(named):
         return imitation.from_arrays(named, name)
-    return Steps(named, name)
+    return demos.read(named, name) or Steps(named, name)
 
 
 def _read_folder(folder: Path) -> list[Steps]:
@@ -100,10 +88,10 @@ def _read_folder(folder: Path) -> list[Steps]:
     for path in sorted(folder.rglob("*"), key=lambda path: layouts.natural(str(path))):
         hidden = any(part.startswith((".", "_", "~$")) for part in path.relative_to(folder).parts)
         suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-        if path.is_file() and suffix in _SUFFIXES and not hidden:
+        if path.is_file() and suffix in _SUFFIXES.split() and not hidden:
             kinds.setdefault(suffix, []).append(path)
     if not kinds:
-        raise InputError(f"The folder {folder} holds no logs: no {', '.join(_SUFFIXES)} files.")
+        raise InputError(f"The folder {folder} holds no logs: no {_SUFFIXES} files.")
     main = max(kinds, key=lambda suffix: sum(path.stat().st_size for path in kinds[suffix]))
     found = _read_files(kinds.pop(main))
     if others := [path.name for paths in kinds.values() for path in paths]:
@@ -119,6 +107,12 @@ def _read_files(paths: Sequence[Path]) -> list[Steps]:
                 found.append(_read_file(path))
             arrow_tables.add_partitions(found[-1], path.absolute().parent.relative_to(top))
             bar.update()
+    by_size: dict[tuple, Path] = {}
+    for path in paths:
+        with path.open("rb") as file:
+            other = by_size.setdefault((path.stat().st_size, hash(file.read(2**16))), path)
+        if other is not path and other.parent == path.parent and filecmp.cmp(other, path, False):
+            found[0].warnings.append(f"{path.name} is a copy of {other.name}, so rows come twice.")
     # A writer may leave a part without rows.
     filled = [s for s in found if any(x.shape[:1] != (0,) for x in s.columns.values())]
     if not (filled or found[0].columns):

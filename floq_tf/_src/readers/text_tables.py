@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from floq_tf._src.base import files, progress
+from floq_tf._src.base import files, memory, progress
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.readers import arrow_tables
 from floq_tf._src.tables.cells import GROUPED
@@ -23,14 +23,25 @@ from floq_tf._src.tables.steps import Steps
 _Dialect = tuple[str, int, list[str], list[list[str]]]
 """The delimiter, the header's index and names, and some rows."""
 _HEAD_LINES = 300
-_NUMERIC = re.compile(r"\s*[-+\u2212]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?\s*")
+_NUMERIC = re.compile(r"\s*[-+\u2212]?[.,]*\d[\d.,]*([eE][-+]?\d+)?\s*")
+_QUOTED_HEADER = re.compile(rb'(?:[^"\r\n]*"[^"]{0,200}")+')
+_MOST_SWELLING = 200  # Of gzip. Logs reach about 20.
+_COPIES = 6  # Of a text, that reading it holds at once.
 
 
 def decoded(path: Path) -> tuple[bytes, list[str]]:
     """Its text as UTF-8, and what had to be assumed."""
-    data, notes = path.read_bytes(), []
-    if data.startswith(b"\x1f\x8b"):
-        data = gzip.decompress(data)
+    room, notes = max(memory.available() // _COPIES, memory.PIECE_BYTES), []
+    with path.open("rb") as file:
+        stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+        data = stream.read(min(room, _MOST_SWELLING * path.stat().st_size + memory.PIECE_BYTES))
+        if stream.read(1):
+            raise InputError(
+                f"The dataset {path} holds over {len(data) / 1e9:.1f} GB of text: too much for the "
+                "free memory, or for a file of its size. Use fewer rows, or Parquet."
+            )
+    if data.startswith(b"version https://git-lfs"):
+        raise InputError(f"The dataset {path} is only a pointer to its file. Run git lfs pull.")
     if data.startswith(b"\x80"):
         raise InputError(
             f"The dataset {path} is a pickle, which could run code and is never opened. Save its "
@@ -43,14 +54,17 @@ def decoded(path: Path) -> tuple[bytes, list[str]]:
             text = codecs.decode(data, "cp1252", "replace")
             notes.append("It is not UTF-8, so its names are read as Western European (cp1252).")
         data = text.replace("\ufeff", "").encode()
-    if not (data := data.rstrip(b"\0\x1a \t\r\n")):
+    if not data.strip(b"\0\x1a \t\r\n"):
         raise InputError(f"The dataset {path} is empty.")
     if data.count(b"\0", 0, 1000) > 1:
         raise InputError(f"The dataset {path} is of another format than those in docs/own-data.md.")
-    return data + b"\n", notes
+    return data.rstrip(b"\0\x1a"), notes
 
 
 def read(data: bytes, path: Path) -> Steps:
+    is_open, data, folded = data[-1] not in b"\r\n", data.rstrip() + b"\n", 0
+    if (header := _QUOTED_HEADER.match(data[: 2**20])) and (folded := header[0].count(b"\n")):
+        data = re.sub(rb"\r?\n", b" ", header[0]) + data[header.end() :]
     head = data[: 2**22].decode(errors="ignore").replace("\r\n", "\n").replace("\r", "\n")
     lines = head.split("\n", _HEAD_LINES)[:-1]
     if len(lines) == 1 and not any(map(_NUMERIC.fullmatch, re.split(r"[,;\t| ]", lines[0]))):
@@ -99,14 +113,22 @@ def read(data: bytes, path: Path) -> Steps:
     origins = np.delete(origins, [row.number - top - 2 for row in skipped])
     if not (real := _real_rows(table)).all():
         table, origins = table.filter(real), origins[real]
+    has_units = [any(map(_NUMERIC.fullmatch, row)) for row in sample[:2]] == [False, True]
+    if has_units := has_units and int(origins[0]) == top + 2:
+        table, origins = table[1:], origins[1:]
     steps = arrow_tables.steps_of(table, str(path), _decimal_mark(sample, delimiter))
-    steps.lines = origins
+    steps.lines = origins + folded
+    steps.notes += [f"Line {top + 2} holds no numbers, and is taken for units."] * has_units
+    lengths = pc.utf8_length(table.column(-1)[-200:]).fill_null(0).to_numpy()
+    if is_open and len(lengths) > 2 and lengths[-1] < np.quantile(lengths[:-1], 0.1) - 1:
+        steps.warnings.append("the last line stops short, as if the file were cut. Check its end.")
     return steps
 
 
 def _dialect(lines: list[str], path: Path) -> _Dialect:
     """The header is the first line of names that is as wide as the data. A title is not."""
     found: list[_Dialect] = []
+    bare: list[_Dialect] = []  # Without a header, so that columns go by their positions.
     for delimiter in ",;\t| ":
         if delimiter == " " and found:
             break
@@ -118,19 +140,20 @@ def _dialect(lines: list[str], path: Path) -> _Dialect:
         for top, row in enumerate(rows):
             names = [name for name in row if name and not _NUMERIC.fullmatch(name)]
             if is_data[top] and len(row) == width and len(names) <= width / 2:
-                if sum(map(bool, row)) > width / 2:
-                    break  # Data, before any header.
+                if sum(map(bool, row)) > width / 2:  # Data, before any header.
+                    bare.append((delimiter, top - 1, list(map(str, range(width))), rows[top:]))
+                    break
             elif len(names) > max(1, width / 2) and abs(len(row) - width) <= 1:
                 header = [row[0].lstrip("# "), *row[1:], ""][:width]
                 if len(row) == width or not (row[-1] and rows[is_data.index(True, top + 1)][-1]):
                     found.append((delimiter, top, header, rows[top + 1 :]))
                     break
-    if not found:
+    if not (found or bare):
         raise InputError(
-            f"The dataset {path} is no table that can be read: it needs a line of column names, "
-            "and then rows with as many cells, between commas, semicolons or tabs."
+            f"The dataset {path} is no table that can be read: it needs rows with "
+            "equally many cells, between commas, semicolons or tabs."
         )
-    return min(found, key=lambda dialect: (dialect[1], -len(dialect[2])))
+    return min(found or bare, key=lambda dialect: (dialect[1], -len(dialect[2])))
 
 
 def _split(line: str, delimiter: str) -> list[str]:

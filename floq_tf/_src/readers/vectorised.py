@@ -8,17 +8,20 @@ import numpy as np
 
 from floq_tf._src.tables import roles
 from floq_tf._src.tables.cells import Cells
-from floq_tf._src.tables.steps import Picks, Steps, StoredArray, whole
+from floq_tf._src.tables.steps import Picks, Steps, Unreadable, whole
 
 
 def flatten(steps: Steps, picks: Picks | None) -> Steps:
     """One environment's rows after another's. Other arrays stay as they are."""
     by_role: dict[str | None, list[str]] = {}
-    patterns = [(role, name) for role, names in roles.checked(picks).items() for name in names]
+    named = roles.checked(steps.picks) | roles.checked(picks)
+    patterns = [(role, name) for role, names in named.items() for name in names]
     for key, array in steps.columns.items():
-        if array.dtype.kind in "biuf" and not isinstance(array, Cells):
-            named = (role for role, pattern in patterns if fnmatch.fnmatch(key, pattern))
-            by_role.setdefault(next(named, roles.canonical(key.partition("/")[0])), []).append(key)
+        if array.dtype.kind in "biuf" and not isinstance(array, Cells | Unreadable):
+            fitting = (role for role, pattern in patterns if fnmatch.fnmatch(key, pattern))
+            by_role.setdefault(next(fitting, roles.canonical(key.partition("/")[0])), []).append(
+                key
+            )
     numbers = {key for key in by_role.get(None, ()) if math.prod(steps.columns[key].shape) == 1}
     if {"pos", "full"} <= numbers and "rewards" in by_role:
         _unroll_buffer(steps, by_role["rewards"][0])
@@ -34,9 +37,8 @@ def flatten(steps: Steps, picks: Picks | None) -> Steps:
     time = _time_axis(seen, grid)
     length = steps.stream_length = grid[time]
     for key, array in columns.items():
-        if not _is_readable(array):  # Its shape is enough to refuse it by.
-            shape = (math.prod(grid), *array.shape[2:])
-            steps.columns[key] = StoredArray(shape, array.dtype, lambda rows: iter(()))
+        if not _is_readable(array):
+            steps.columns[key] = Unreadable("holds pickled Python objects. Save it as numbers.")
             continue
         array = array if time else array.swapaxes(0, 1)
         if array.shape[1] == length + 1:  # It ends with the observation after the last step.

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from floq_tf._src.agents.agent import Agent
-from floq_tf._src.base import gin_files
+from floq_tf._src.base import gin_files, user_code
 from floq_tf._src.base.settings import Entries, Settings
 from floq_tf._src.critics import monolithic, quantile  # noqa: F401 (importing tells gin of them)
 from floq_tf._src.data.replay import Replay
@@ -50,7 +50,7 @@ class Config:
     @classmethod
     def read(cls, text: str, path: Path) -> "Config":
         """From the text of a run's config.gin, which stands alone."""
-        with gin_files.isolated():
+        with gin_files.isolated(), user_code.named_by(path.parent):
             gin_files.parse_file(path, text=text)
             return cls._from_gin()
 

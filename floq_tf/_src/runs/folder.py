@@ -6,12 +6,13 @@ import importlib.metadata
 import itertools
 import json
 import logging
+import os
 import platform
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from floq_tf._src.base import files, locks
-from floq_tf._src.base.errors import InputError
+from floq_tf._src.base.errors import InputError, RunError
 from floq_tf._src.base.spec import Spec
 
 FORMAT_VERSION = 3
@@ -35,6 +36,9 @@ class RunFolder:
         self.export = self.root / "export"
         self.pretraining = self.root / "pretraining"  # A run of its own, which clones the policy.
         self.estimates = self.root / "estimates.json"
+        self.rollouts = self.root / "rollouts.png"
+        self.candidates = self.root / "candidates"  # The runs that tuning chose among.
+        self.tuning = self.root / "tuning.json"
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -49,7 +53,16 @@ class RunFolder:
         with locks.owning(self.root / ".lock", f"Another process is training in {self.root}."):
             for folder in (self.tensorboard, self.checkpoints, self.replay, self.export):
                 files.remove_drafts(folder)
+            self._identity = self.root.stat()
             yield
+
+    def check_in_place(self) -> None:
+        """While it is locked. Writing on after a rename would split the run in two."""
+        if not (self.root.exists() and os.path.samestat(self.root.stat(), self._identity)):
+            raise RunError(
+                f"{self.root} was renamed or deleted during training, so training has stopped. To "
+                "continue from its last checkpoint, pass its new name as --root_dir."
+            )
 
     def write(self, config: str, spec: Spec, rows: Sequence[Row] = (), **details: Any) -> None:
         """In an order in which a crash leaves no score beside settings that did not produce it."""

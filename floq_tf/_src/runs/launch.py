@@ -80,7 +80,7 @@ def train(
             raise InputError(f"This agent was trained with sparse_rewards={known.sparse_rewards}.")
         data = _load(config, load_data, env, starts[0].spec if starts else known, resumed)
         description = preparation.describe(data)
-        resume.check_data(folder, resumed, description["fingerprint"])
+        resume.check_data(folder, resumed, description)
 
         model = _go_on_with(trained, resumed, config, folder)
         model = model or preparation.new_model(config, data, env, *starts)
@@ -150,12 +150,19 @@ def _loop(
         collector = Collector(online_env, actor, learner.replay, agent.seed, model.online_episodes)
         if resumed.state and (online := schedule.progress(model.step).online):
             collector.restore(resumed.state, replay_log.read(resumed.state, online), online)
+
+    # What was exported of the step that a run resumes from may be the user's, with other options.
+    kept = model.step if resumed.state and not resumed.is_rescored else None
+
+    def export_step() -> None:
+        export_models(model, folder.export, is_chosen=False, replaces=model.step != kept)
+
     with contextlib.closing(Logger(folder, config)) as logger:
         saver = Saver(folder, resumed.history, schedule, model, collector, replay_log)
         Loop(
             schedule, model, learner, collector, Monitor(model, learner, schedule, evaluator),
             logger, saver, CallbackList(callbacks, agent, saver, logger.rows),
-            functools.partial(export_models, model, folder.export, False) if export else None,
+            export_step if export else None,
             resumed.core_seconds,
         ).run()  # fmt: skip
     return logger.rows

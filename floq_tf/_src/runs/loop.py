@@ -13,7 +13,7 @@ from floq_tf._src.base.signals import Stopped, StopRequests
 from floq_tf._src.runs.callbacks import CallbackList
 from floq_tf._src.runs.checkpoints import Diverged
 from floq_tf._src.runs.logger import Logger
-from floq_tf._src.runs.monitor import Monitor
+from floq_tf._src.runs.monitor import Monitor, divergence
 from floq_tf._src.runs.online import Collector
 from floq_tf._src.runs.saver import Saver
 from floq_tf._src.runs.schedule import Schedule
@@ -36,6 +36,7 @@ class Loop:
 
     def run(self) -> None:
         self._updates, self._seconds = 0, 0.0  # Since the last row of metrics.
+        self.model.divergence = divergence(self.model, self.logger.rows)
         self._burst = self.learner.block  # Updates between two looks at the clock and at signals.
         progress = tqdm(
             total=self.schedule.total_steps, initial=self.model.step, unit="step", disable=None
@@ -60,6 +61,8 @@ class Loop:
         if self.model.step < self.schedule.total_steps:
             log.info("A callback has stopped training at step %d.", self.model.step)
         self.callbacks.call("on_train_end")
+        if self.model.divergence:
+            log.warning(self.model.divergence)
 
     def _advance(self, pause: int) -> int:
         step, started, used = self.model.step, time.perf_counter(), time.process_time()
@@ -87,6 +90,7 @@ class Loop:
 
     def _do_what_is_due(self) -> None:
         schedule, step = self.schedule, self.model.step
+        self.saver.folder.check_in_place()
         export = schedule.is_export_due(step)
         if export or schedule.is_due(step, schedule.checkpoint_interval):
             self.saver.save()  # First, so that nothing below can cost any training.
@@ -119,5 +123,7 @@ class Loop:
             left = updates_by(self.schedule.total_steps) - updates_by(step)
             line += f" | {rate:.3g} updates/s, {tqdm.format_interval(left / rate)} left"
         self._updates, self._seconds = 0, 0.0
+        self.saver.folder.check_in_place()  # An evaluation can take long.
         self.logger.write(step, report)
+        self.model.divergence = divergence(self.model, self.logger.rows)
         log.info(line)

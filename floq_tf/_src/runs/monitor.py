@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,8 +18,10 @@ from floq_tf._src.envs import video
 from floq_tf._src.envs.episodes import Episode
 from floq_tf._src.envs.evaluation import Evaluator, summarize
 from floq_tf._src.runs.checkpoints import Diverged
+from floq_tf._src.runs.folder import Row
 from floq_tf._src.runs.schedule import Schedule
 
+_DIVERGED = 5  # Q lies so many widths of its possible range outside it.
 log = logging.getLogger(__name__)
 
 
@@ -85,3 +87,19 @@ class Monitor:
                 self._model.step, q_min, q_max, low, high,
             )  # fmt: skip
         self._q_was_out_of_range = out_of_range
+
+
+def divergence(model: Model, rows: Sequence[Row]) -> str | None:
+    """A warning, if Q was far beyond all that is possible in the model's last row of metrics."""
+    row = next((row for row in reversed(rows) if row["step"] <= model.step), {})
+    (low, high), found = (
+        model.problem.value_range(),
+        (row.get(f"critic/q_{x}") for x in ("min", "max")),
+    )
+    extreme, margin = max(filter(None, found), key=abs, default=0), _DIVERGED * (high - low)
+    if low - margin <= extreme <= high + margin:
+        return None
+    return (
+        f"The critic has diverged: at step {row['step']:,} Q reached {extreme:.3g}, where the "
+        f"rewards allow [{low:.4g}, {high:.4g}]. Do not serve this agent."
+    )

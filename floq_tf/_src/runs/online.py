@@ -95,7 +95,8 @@ class Collector:
 
     def _begin(self, episode: int) -> None:
         self.episode, self._episode_seed = episode, seeds.derive(self._seed, "online", episode)
-        self._observations = [Observation(np.zeros(self._env.observation_size, np.float32))]
+        blank = Observation(np.zeros(self._env.observation_size, np.float32))
+        self._observations = [self._env.history.step(blank)]
         self._taken, self._plan, self._return = [], [], 0.0
 
     def _reset(self) -> None:

@@ -2,14 +2,17 @@
 
 import contextlib
 import logging
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from floq_tf._src.agents.model import Model
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.envs.make import make_env
-from floq_tf._src.ope.estimate import Estimate
-from floq_tf._src.ope.estimator import Estimator, refuse_images
+from floq_tf._src.ope import display, estimator
+from floq_tf._src.ope.estimate import Estimate, ranked
+from floq_tf._src.ope.logs import refuse_images
+from floq_tf._src.ope.model_estimator import ModelEstimator
 from floq_tf._src.runs import estimates
 from floq_tf._src.runs.checkpoints import Checkpoints
 from floq_tf._src.runs.config import Config
@@ -23,20 +26,21 @@ log = logging.getLogger(__name__)
 def estimate_run(
     folder: RunFolder,
     step: str,
-    logs: list[str],
+    parts: Callable[[], list[Dataset]],
     best_of_n: dict[str, Any],
-    updates: int | None = None,
-    seed: int = 0,
-) -> list[Estimate]:
-    """`step` may be 'all'. If the agent acts as in the run, that decides its best step."""
+    deterministic: bool = False,
+    **options: Any,
+) -> tuple[list[Estimate], bytes | None]:
+    """The estimates, and a picture of the best one's rollouts if there were any.
+
+    `step` may be 'all'. If the agent acts as in the run, that decides its best step. `options` are
+    those of `estimator.fit`.
+    """
     agent = load_with(folder.root, "latest" if step == "all" else step, **best_of_n)
     model, checkpoints = agent.model, Checkpoints(folder.checkpoints)
     refuse_images(model)  # Before they are read.
-    estimator = Estimator(read_logs(folder, logs), model, updates=updates, seed=seed)
-    if step != "all":
-        return [estimator.estimate(model)]
-    found = []
-    for kept in checkpoints.steps():
+    fitted, found, picture = estimator.fit(parts(), model, **options), [], None
+    for kept in checkpoints.steps() if step == "all" else [model.step]:
         try:
             if folder.read_spec(kept) != model.spec:
                 model = Model(agent, folder.read_spec(kept))
@@ -44,17 +48,21 @@ def estimate_run(
         except InputError as error:  # Damaged, or dropped since by a training that still runs.
             log.warning("%s. Going on without it.", error)
             continue
-        found.append(estimator.estimate(model))
-    if not best_of_n:
+        found.append(fitted.estimate(model, deterministic))
+        if isinstance(fitted, ModelEstimator) and ranked(found)[0] is found[-1]:
+            picture = display.rollouts(fitted, model, deterministic)
+    if step == "all" and not best_of_n:
         estimates.write(folder, found, agent)
-    return found
+    return found, picture
 
 
-def read_logs(folder: RunFolder, others: list[str]) -> list[Dataset]:
+def read_logs(folder: RunFolder, others: list[str], incumbent: str | None = None) -> list[Dataset]:
     config, source = Config.of_run(folder), folder.read_record()["data"]
     task, spec = config.task, folder.read_spec()
+    task.incumbent = incumbent or task.incumbent
     if others:
-        return task.data(Dataset.load(others, task.columns, task.drop_incomplete), None, {}).parts
+        task.dataset = tuple(others)
+        return task.data(task.read_logs(), None, {}).parts
     if not source or source["origin"] == "Python":
         raise InputError(f"{folder.root} got its data from Python. Name a log with --dataset.")
     if task.dataset and source["origin"] == "file" and Path(source["path"]).exists():

@@ -6,9 +6,12 @@ import logging
 import weakref
 from typing import Any
 
+import numpy as np
+
 from floq_tf._src.agents.learner import Learner
 from floq_tf._src.agents.model import Model
 from floq_tf._src.base.spec import Spec
+from floq_tf._src.base.trajectories import Trajectories
 from floq_tf._src.data import placement
 from floq_tf._src.data.replay import MixedReplay, Replay
 from floq_tf._src.data.storage import StoredDataset
@@ -16,6 +19,7 @@ from floq_tf._src.envs.make import Env
 from floq_tf._src.runs.config import Config
 from floq_tf._src.runs.warm_start import WarmStart
 from floq_tf._src.tasks import inspection
+from floq_tf._src.tasks.histories import Histories
 from floq_tf._src.tasks.task import Data
 
 log = logging.getLogger(__name__)
@@ -36,7 +40,8 @@ def describe(data: Data) -> dict[str, Any]:
     if not training.is_simulated:
         log.info("\n".join(f"  {line}" for line in training.report.lines()))
         counts |= {"columns": training.report.roles, "left_out": training.report.dropped}
-    return data.source | counts | {"fingerprint": data.fingerprints[0]}
+    own, held_out = (*data.fingerprints, None)[:2]
+    return data.source | counts | {"fingerprint": own, "validation_fingerprint": held_out}
 
 
 def new_model(config: Config, data: Data, env: Env | None, *starts: WarmStart) -> Model:
@@ -53,6 +58,9 @@ def new_model(config: Config, data: Data, env: Env | None, *starts: WarmStart) -
     model = Model(agent, spec)
     for start in starts:
         start.copy_into(model)
+    for i, levels in enumerate(model.actuators.levels):
+        if levels:
+            log.info("Action %d is served at the levels %s.", i, np.float32(levels))
     return model
 
 
@@ -76,8 +84,14 @@ def make_learner(config: Config, data: Data) -> Learner:
     """Moves the data to the device, which empties `data`. The model's last learner may still do."""
     inspection.check_chunks(data.training, config.agent.chunk_length)
     model, replay, online_steps = config.agent.model, config.replay, config.schedule.online_steps
-    keys = [(part, replay.storage, bool(online_steps)) for part in data.fingerprints]
+    first_actions, max_change = model.history.first_actions, model.actuators.max_change
+    if model.actuators.is_limited:
+        inspection.warn_of_faster_actions(data.training, max_change)
+    form = replay.storage, bool(online_steps), first_actions, tuple(max_change)
+    keys = [(part, form) for part in data.fingerprints]
     parts = [part.release() for part in data.parts]
+    if first_actions:
+        parts = [_with_previous_actions(part, model) for part in parts]
     purpose = keys, replay.entries(), min(online_steps, replay.capacity)
     if model.compiled.get("purpose") == purpose:
         model.compiled["learner"].replay.clear()
@@ -97,6 +111,14 @@ def make_learner(config: Config, data: Data) -> Learner:
     learner = Learner(model, MixedReplay(training, replay, online_steps, **options), *validation)
     model.compiled |= {"purpose": purpose, "learner": learner}
     return learner
+
+
+def _with_previous_actions(steps: Trajectories, model: Model) -> Trajectories:
+    data = steps.transitions()
+    histories = Histories(data, model.history.first_actions, model.actuators.max_change)
+    return Trajectories.of(
+        data._replace(observations=histories.steps, next_observations=histories.next_steps)
+    )
 
 
 def _with_rewards_of(spec: Spec, old: Model) -> Model:

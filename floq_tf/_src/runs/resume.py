@@ -22,6 +22,7 @@ class ResumeState:
     core_seconds: float | None = 0.0  # None for a run that began before they were recorded.
     # As in run.json: where its `policy` came from, or all its weights (`init_from`).
     origins: dict[str, Any] = dataclasses.field(default_factory=dict)
+    is_rescored: bool = False  # The agent now acts, or is scored, in another way.
 
 
 def find(folder: RunFolder, config: Config, evaluates: bool) -> ResumeState:
@@ -59,7 +60,7 @@ def find(folder: RunFolder, config: Config, evaluates: bool) -> ResumeState:
         elif "evaluation/return" not in rows[-1]:
             rows.pop()
     return ResumeState(
-        state, record["data"], rows, history + [entry] * bool(changed), seconds, origins
+        state, record["data"], rows, history + [entry] * bool(changed), seconds, origins, rescored
     )
 
 
@@ -77,8 +78,10 @@ def check_settings(folder: RunFolder, config: Config, step: int) -> dict[str, li
     return {name: [old[name].text, new[name].text] for name in changed}
 
 
-def check_data(folder: RunFolder, resumed: ResumeState, fingerprint: str) -> None:
-    if (saved := resumed.data) and saved["fingerprint"] != fingerprint:
+def check_data(folder: RunFolder, resumed: ResumeState, data: dict[str, Any]) -> None:
+    """`data` is as run.json records it. Older runs have no fingerprint of the held-out rows."""
+    keys = "fingerprint", "validation_fingerprint"
+    if (saved := resumed.data) and any(saved.get(key, data[key]) != data[key] for key in keys):
         reread = folder.read_record()["format_version"] == 1 and saved["origin"] in (
             "file",
             "Python",

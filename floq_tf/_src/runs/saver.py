@@ -33,6 +33,7 @@ class Saver:
         self._checkpoints.set_aside_after(self.model.step)
 
     def save(self) -> None:
+        self.folder.check_in_place()
         if (step := self.model.step) not in self._checkpoints.steps():
             state = state_of(self.model)
             if self.collector and step > self.schedule.offline_steps:

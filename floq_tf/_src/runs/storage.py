@@ -1,5 +1,6 @@
 """Saving an agent as a run folder, and loading one."""
 
+import contextlib
 import logging
 from typing import Any, Literal
 
@@ -12,6 +13,7 @@ from floq_tf._src.runs import estimates
 from floq_tf._src.runs.checkpoints import Checkpoints, holds, state_of
 from floq_tf._src.runs.config import Config
 from floq_tf._src.runs.folder import RunFolder, best_steps
+from floq_tf._src.runs.monitor import divergence
 from floq_tf._src.runs.schedule import Schedule
 from floq_tf._src.tasks.task import Task
 
@@ -54,6 +56,8 @@ def save(agent: Agent, root_dir: PathLike) -> None:
 def load(root_dir: PathLike, step: int | Literal["latest", "best"] = "latest") -> Agent:
     """Reads the agent of a run folder. It imports the modules of any parts that are not ours.
 
+    Each is named first. With FLOQ_NO_IMPORTS=1 in the environment, such a run is refused instead.
+
     Args:
       root_dir: written by `save`, `fit` or `python -m floq_tf.train`.
       step: a checkpoint's step, 'latest', or 'best': by rollouts, or else by `estimate`.
@@ -88,6 +92,10 @@ def load_with(root_dir: PathLike, step: int | str, **best_of_n: Any) -> Agent:
     agent.best_of_n = agent.best_of_n.copy(**best_of_n)
     agent.model = model = Model(agent, folder.read_spec(int(state["step"])))
     model.restore(state, int(state["step"]))
+    with contextlib.suppress(InputError):  # Damaged metrics must not keep the weights from loading.
+        model.divergence = divergence(model, folder.read_metrics())
+    if model.divergence:
+        log.warning(model.divergence)
     return agent
 
 

@@ -19,7 +19,10 @@ from floq_tf._src.runs.checkpoints import Checkpoints
 from floq_tf._src.runs.folder import RunFolder
 
 # The agent's settings that decide what the networks' inputs and outputs mean.
-INTERFACE = "chunk_length", "normalize_observations", "frame_stack", "encoder"
+INTERFACE = (
+    "chunk_length", "normalize_observations", "frame_stack", "encoder", "history",
+    "max_action_change",
+)  # fmt: skip
 log = logging.getLogger(__name__)
 
 Source = files.PathLike | Agent

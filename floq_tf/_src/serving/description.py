@@ -1,6 +1,7 @@
 """floq.json: what a client must know of an exported model."""
 
 import json
+import math
 from typing import Any
 
 from floq_tf._src.agents.model import Model
@@ -17,12 +18,14 @@ def text(agent: Model, model: str | list[str]) -> str:
 
 def _describe(agent: Model, model: str | list[str]) -> dict[str, Any]:
     spec, settings = agent.spec, agent.settings
+    limits = spec.observation_limits()
     return {
         "format_version": FORMAT_VERSION,
         "model": model,
         "task": spec.env_name,
         "step": agent.step,
-        "observation_shape": [spec.observation_size],
+        "warning": agent.divergence,
+        "observation_shape": agent.encoders.shapes.vector,
         "observation_keys": spec.observation_layout and dict(spec.observation_layout),
         "images": {
             name: {"key": key, "frame_shape": shape}
@@ -31,12 +34,19 @@ def _describe(agent: Model, model: str | list[str]) -> dict[str, Any]:
             )
         },
         "frame_stack": settings.frame_stack,
+        "history": settings.history,
+        "first_actions": agent.history.first_actions,
+        "observation_limits": None if limits is None else limits.tolist(),
         "observations_normalized": settings.normalize_observations,
         "action_keys": spec.action_layout and dict(spec.action_layout),
         "action_shape": agent.normalizer.action_shape,
         "chunk_length": settings.chunk_length,
         "action_low": spec.action_low,
         "action_high": spec.action_high,
+        "action_levels": agent.actuators.levels,
+        "max_action_change": [
+            float(limit) if math.isfinite(limit) else None for limit in agent.actuators.max_change
+        ],
         "discount": settings.discount,
         "reward_scale": settings.reward_scale,
         "reward_shift": settings.reward_shift,
@@ -45,6 +55,7 @@ def _describe(agent: Model, model: str | list[str]) -> dict[str, Any]:
         "policy_num_steps": agent.policy.num_steps,
         "max_num_steps": MAX_STEPS,
         "max_num_candidates": MAX_CANDIDATES,
+        "max_candidates_per_call": tracing.MAX_CANDIDATES_PER_CALL,
         "num_candidates": settings.best_of_n.num_candidates,
         "ranking_num_steps": settings.best_of_n.steps_used(agent.critic),
         "deterministic_noise": agent.inference.fixed_noise()

@@ -1,5 +1,6 @@
 """Writes SavedModels in TF Serving's layout: <model>/<step>/."""
 
+import glob
 import logging
 from pathlib import Path
 
@@ -14,8 +15,13 @@ DESCRIPTION = f"assets.extra/{description.NAME}"
 log = logging.getLogger(__name__)
 
 
-def export_models(agent: Model, export_dir: Path, is_chosen: bool = True) -> dict[str, Path]:
-    """Unless it `is_chosen`, a step that is exported again does not displace the one served."""
+def export_models(
+    agent: Model, export_dir: Path, is_chosen: bool = True, replaces: bool = True
+) -> dict[str, Path]:
+    """Unless it `is_chosen`, a step that is exported again does not displace the one served.
+
+    Unless it `replaces`, only the models that this step lacks are written.
+    """
     paths, inference = {}, agent.inference
     is_served = is_chosen or not (
         exported(export_dir, agent.step) and (export_dir / tf_serving.CONFIG).exists()
@@ -24,6 +30,8 @@ def export_models(agent: Model, export_dir: Path, is_chosen: bool = True) -> dic
         path = paths[model] = export_dir / model / str(agent.step)
         if path.exists() and not (path / DESCRIPTION).exists():
             raise InputError(f"{path} was not exported by floq_tf. Move it out of the way.")
+        if path.exists() and not replaces:
+            continue
         functions = {
             name: tracing.checked(inference, signature)
             for name, signature in signatures_by_name.items()
@@ -47,6 +55,11 @@ def export_models(agent: Model, export_dir: Path, is_chosen: bool = True) -> dic
     if is_served:
         tf_serving.write_config(export_dir, list(paths), agent.step)
     log.info("Exported %s of step %d to %s", ", ".join(paths), agent.step, export_dir)
+    if glob.has_magic(str(export_dir.absolute())):
+        log.warning(
+            "TensorFlow takes the brackets, * or ? in %s for a pattern, and cannot load a "
+            "SavedModel by that path. Serve a copy of the folder, or a link to it.", export_dir,
+        )  # fmt: skip
     return paths
 
 

@@ -1,7 +1,10 @@
 """An exported policy, driven like the agent that it came from."""
 
+import glob
 import json
 import logging
+import shutil
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +32,7 @@ def load_policy(folder: Path, deterministic: bool = False) -> tuple[Actor, dict[
             raise InputError(f"{folder} holds the {description['model']} model, not the policy.")
         if description["format_version"] > FORMAT_VERSION:
             raise InputError(f"{folder} has a newer format. Upgrade floq_tf to open it.")
-        model = tf.saved_model.load(str(folder))
+        model = _load(folder)
     except (OSError, json.JSONDecodeError, tf.errors.OpError) as error:
         raise InputError(f"{folder} is not a whole policy exported by floq_tf: {error}") from None
     shape, signature, name = description["action_shape"], "one_step", "noise"
@@ -39,6 +42,8 @@ def load_policy(folder: Path, deterministic: bool = False) -> tuple[Actor, dict[
         fixed = np.array(description["deterministic_noise"], np.float32)
     how = f"with best of {len(fixed)}" if is_whole else "without best of N"
     log.info("This is the policy of step %d, %s.", description["step"], how)
+    if description.get("warning"):
+        log.warning(description["warning"])
 
     def decide(observation: Observation, noise: np.ndarray) -> np.ndarray:
         vector, images = observation
@@ -52,3 +57,10 @@ def load_policy(folder: Path, deterministic: bool = False) -> tuple[Actor, dict[
         return outputs["actions"].numpy().reshape(-1, shape[-1])
 
     return Actor(decide, (len(fixed) if is_whole else 1, int(np.prod(shape)))), description
+
+
+def _load(folder: Path) -> Any:
+    if not glob.has_magic(str(folder)):
+        return tf.saved_model.load(str(folder))
+    with tempfile.TemporaryDirectory() as plain:  # TensorFlow would take the path for a pattern.
+        return tf.saved_model.load(shutil.copytree(folder, f"{plain}/model"))

@@ -16,23 +16,27 @@ class SignatureSpec(NamedTuple):
     function: Signature
     observe: Callable[[Any], Any]  # From the caller's observations to those that it takes.
     by_row: bool = False  # A bad row gets NaN and `valid` = false, instead of failing the call.
+    candidates: int = 1  # That it ranks for each row, unless an input says how many.
 
 
 def models(agent: Inference) -> dict[str, dict[str, SignatureSpec]]:
     """The signatures of each model that this agent can offer."""
 
-    def named(functions: Sequence[Signature], observe: Callable) -> dict[str, SignatureSpec]:
+    def named(
+        functions: Sequence[Signature], observe: Callable, candidates: int = 1
+    ) -> dict[str, SignatureSpec]:
         return {
-            f.__name__: SignatureSpec(f, observe, f.__name__.startswith("batched"))
+            f.__name__: SignatureSpec(f, observe, f.__name__.startswith("batched"), candidates)
             for f in functions
         }
 
+    count = agent.best_of_n.num_candidates
     policy = named(agent.policy.signatures(), agent.policy_observations)
     if agent.policy.settings.is_cloned:
-        policy |= named(_cloned_policy(agent), lambda seen: seen)
+        policy |= named(_cloned_policy(agent), lambda seen: seen, count)
     else:
         policy = named(_policy(agent), agent.policy_observations) | policy
-    policy |= {f.__name__: SignatureSpec(f, lambda seen: seen, by_row=True) for f in _agent(agent)}
+    policy |= {f.__name__: SignatureSpec(f, lambda seen: seen, True, count) for f in _agent(agent)}
     if not (critic := agent.critic):
         return {"policy": policy}
 
@@ -104,7 +108,7 @@ def _agent(agent: Inference) -> list[Signature]:
 def _best_of_n(agent: Inference, critic: CriticModule) -> list[Signature]:
     def best(observations: Any, noise: tf.Tensor, num_steps: tf.Tensor, counts: Any) -> Outputs:
         (own, seen), noise = observations, _flat_chunks(agent, noise)
-        candidates = agent.policy.propose(agent.best_of_n.proposal, own, noise)
+        candidates = agent.candidates(own, seen, noise)
         actions, q = agent.best_of_n.choose(critic, seen, candidates, num_steps, counts)
         return {"actions": actions, "q": q}
 

@@ -19,6 +19,7 @@ from floq_tf._src.serving import checks
 from floq_tf._src.serving.signatures import Outputs, SignatureSpec
 
 LIMITS = {"num_steps": MAX_STEPS, "num_candidates": MAX_CANDIDATES}
+MAX_CANDIDATES_PER_CALL = 2**18  # Rows times candidates, which decide the memory of a call.
 _INPUTS = "observations", "actions", "noise", "candidate_noise", *LIMITS
 Inputs = dict[str, Any]
 
@@ -42,7 +43,7 @@ def input_specs(agent: Inference, signature: SignatureSpec) -> dict[str, tf.Tens
             f"The signature {signature.function.__name__} takes {names}. It must take observations "
             f"first, and then only some of {list(_INPUTS[1:])}."
         )
-    action, size = agent.normalizer.action_shape, agent.spec.observation_size
+    action, size = agent.normalizer.action_shape, agent.encoders.shapes.vector[0]
     shapes: dict[str, tuple] = {"observations": (size,), "actions": action, "noise": action}
     shapes["candidate_noise"] = None, *action
     images = zip(image_names(agent.spec), agent.encoders.shapes.images, strict=True)
@@ -62,12 +63,12 @@ def call(agent: Inference, signature: SignatureSpec, inputs: Inputs) -> Outputs:
         vector = rest.pop("observations")
     else:
         vector = tf.zeros([tf.shape(frames[0])[0], 0])
-    inward = {"actions": normalizer.actions, "noise": normalizer.flat}
+    inward = {"actions": lambda x: normalizer.actions(x, vector), "noise": normalizer.flat}
     outputs = signature.function(
         signature.observe(Observation(vector, frames)),
         **{name: inward.get(name, tf.identity)(x) for name, x in rest.items()},
     )
-    outward: dict[str, Callable] = {"actions": normalizer.env_actions}
+    outward: dict[str, Callable] = {"actions": lambda x: normalizer.env_actions(x, vector)}
     outward |= dict.fromkeys(("q", "q_std", "z"), lambda value: value / agent.reward_scale)
     return {name: outward.get(name, tf.identity)(x) for name, x in outputs.items()}
 
@@ -88,15 +89,33 @@ def checked(agent: Inference, signature: SignatureSpec) -> Any:
                 ready[name], valid = checks.where(good, values, 1), good & valid
             else:
                 ready[name] = checks.after(tf.reduce_all(good), f"{name} {fault}", values)
+        ready = _within_limit(ready, rows, signature.candidates)
         with kernels.exported(portable=False):
             outputs = call(agent, signature, ready)
         if not signature.by_row:
             return outputs
         for values in outputs.values():  # Finite inputs can still overflow.
             valid &= checks.good_rows(values)[0]
-        return {k: checks.where(valid, x, np.nan) for k, x in outputs.items()} | {"valid": valid}
+        flags = {"valid": valid}
+        if (limits := agent.spec.observation_limits()) is not None:
+            newest = agent.normalizer.newest(ready["observations"])
+            inside = (limits[0] <= newest) & (newest <= limits[1])
+            flags["in_range"] = valid & tf.reduce_all(inside, axis=1)
+        return {k: checks.where(valid, x, np.nan) for k, x in outputs.items()} | flags
 
     return tf.function(function, autograph=False).get_concrete_function(**specs)
+
+
+def _within_limit(inputs: Inputs, rows: tf.Tensor, count: Any) -> Inputs:
+    if "candidate_noise" in inputs:
+        count = tf.shape(inputs["candidate_noise"])[1]
+    elif "num_candidates" in inputs:
+        count = tf.maximum(tf.reduce_max(inputs["num_candidates"]), 1)
+    elif count == 1:
+        return inputs
+    fits = tf.equal(count, 1) | (rows <= MAX_CANDIDATES_PER_CALL // count)
+    message = f"the batch times its candidates may be {MAX_CANDIDATES_PER_CALL} at most"
+    return {name: checks.after(fits, message, values) for name, values in inputs.items()}
 
 
 def example(
@@ -112,6 +131,9 @@ def example(
             np.subtract(spec.action_high, spec.action_low) / 4,
         ),
     }
+    if (history := agent.normalizer.history).first_actions:
+        pairs = zip(ranges["observations"], ranges["actions"], strict=True)
+        ranges["observations"] = tuple(np.tile(np.hstack(pair), history.vector) for pair in pairs)
     counts = {"num_steps": num_steps or trained or 1, "num_candidates": count}
     inputs: Inputs = {}
     for name, wanted in input_specs(agent, signature).items():

@@ -56,6 +56,11 @@ class Slurm:
     def __post_init__(self) -> None:
         if wrong := [x for x in self.directives if not re.fullmatch(r"--[\w-]+(=.+)?", x)]:
             raise InputError(f"--sbatch={wrong[0]} must look like --sbatch=--partition=gpu.")
+        if not str(self.logs).isprintable() or set(str(self.logs)) & set('"\\'):
+            raise InputError(
+                f"An #SBATCH line cannot name {str(self.logs)!r}. Pick a --root_dir without double "
+                "quotes, backslashes and line breaks."
+            )
 
     @property
     def runs_per_job(self) -> int:

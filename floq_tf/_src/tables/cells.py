@@ -8,41 +8,24 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-_EMPTY = pa.array(
-    [
-        "",
-        *[
-            r"-",
-            r"na",
-            r"n/a",
-            r"#n/a",
-            r"<na>",
-            r"nan",
-            r"nat",
-            r"none",
-            r"null",
-            r"\n",
-            r"#div/0!",
-            r"#value!",
-            r"#num!",
-        ],
-    ]
-)
+from floq_tf._src.tables import advice
+
+_BLANKS = r"- na n/a #n/a <na> nan nat none null \n #div/0! #value! #num!"
+_EMPTY = pa.array(["", *_BLANKS.split()])
 _WORDS = {
     "1": pa.array(["true", "t", "yes", "y", "on", "wahr", "ja", "vrai", "oui", "verdadero"]),
     "0": pa.array(["false", "f", "no", "n", "off", "falsch", "nein", "faux", "non", "falso"]),
 }
 _NUMBER = r"^-?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
-_VECTOR = re.compile(
-    r"\s*(\[[\s\[]*|\((?=.*, ))([-\d.]|np\.|nan|True|False)"
-)  # As pandas saves one.
+# A list in one cell, as pandas saves it.
+_VECTOR = re.compile(r"\s*(\[[\s\[]*|\((?=.*, ))([-\d.]|np\.|nan|True|False)")
 GROUPED = r"^[-+]?[1-9]\d{0,2}(%s\d{3})+(%s\d*)?$"  # By a thousands mark, with a decimal mark.
 
 
 class BadCell(Exception):
-    def __init__(self, row: int, problem: str):
+    def __init__(self, row: int, problem: str, advice: str = ""):
         super().__init__(problem)
-        self.row, self.problem = int(row), problem
+        self.row, self.problem, self.advice = int(row), problem, advice
 
 
 class Cells:
@@ -54,11 +37,11 @@ class Cells:
         if pa.types.is_dictionary(values.type):
             values = values.cast(values.type.value_type)
         self.written, self.decimal = values, decimal
-        first = next((cell.as_py() for cell in values if cell.is_valid), None)
+        first = _first(values)
         if isinstance(first, str) and _VECTOR.match(first):
             inner = pc.replace_substring_regex(values, r"np\.\w+|[\[\](),]", " ")
             values = pc.utf8_split_whitespace(pc.utf8_trim_whitespace(inner))
-            first = next(cell.as_py() for cell in values if cell.is_valid)
+            first = _first(values)
         self.values = values
         self.shape: tuple[int, ...] = (len(values),)
         while isinstance(first, list):
@@ -104,6 +87,11 @@ class Cells:
         return values.to_numpy(zero_copy_only=False)
 
 
+def _first(values: Any) -> Any:
+    row = pc.index(pc.is_valid(values), True).as_py()
+    return values[row].as_py() if row >= 0 else None
+
+
 def is_text(kind: pa.DataType) -> bool:
     return kind in (pa.string(), pa.large_string(), pa.string_view())
 
@@ -127,9 +115,12 @@ def _parse(written: Any, decimal: str | None) -> Any:
         if pc.any(grouped).as_py():
             text = pc.if_else(grouped, pc.replace_substring_regex(text, marks, ""), text)
         text = pc.replace_substring(text, decimal, ".")
-    if (row := pc.index(pc.match_substring_regex(text, _NUMBER), False).as_py()) >= 0:
+    if (
+        row := pc.index(are_numbers := pc.match_substring_regex(text, _NUMBER), False).as_py()
+    ) >= 0:
         cell = written[row].as_py()
         unclear = "," in cell and cell.strip("+- ").replace(",", "").isdigit()
         why = "where the comma may mark decimals or thousands" if unclear else "which is no number"
-        raise BadCell(row, f"is {cell[:40]!r}, {why},")
+        hint = "" if unclear else advice.for_text(cell, 1 - pc.mean(are_numbers).as_py())
+        raise BadCell(row, f"is {cell[:40]!r}, {why},", hint)
     return text.cast(pa.float64())

@@ -1,7 +1,6 @@
 """The columns of one or more files by role, as far as their names and shapes tell."""
 
 import math
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,38 +9,47 @@ import numpy as np
 from floq_tf._src.base import images, layouts, memory
 from floq_tf._src.base.images import Cameras
 from floq_tf._src.base.spec import Layout
-from floq_tf._src.tables import roles
+from floq_tf._src.tables import advice, roles
 from floq_tf._src.tables.cells import Cells
 from floq_tf._src.tables.load_report import LoadReport, listed
-from floq_tf._src.tables.steps import Picks, Steps, StoredArray
+from floq_tf._src.tables.steps import Picks, Steps, StoredArray, Unreadable
 
 _BYTES_PER_ROW = 100  # Of rewards, flags, and the indices that order the rows.
-_SUSPECT = re.compile("termin|done|trunc|timeout|is_?last|reset", re.IGNORECASE)
+MOST_COLUMNS = 20_000
 
 
 class Columns:
     """No value is read, so what is too large or of the wrong shape is refused at once."""
 
-    def __init__(self, files: Sequence[Steps], name: str, picks: Picks | None = None):
+    def __init__(
+        self, files: Sequence[Steps], name: str, picks: Picks | None = None, rewarded: bool = True
+    ):
         self._files, self.picks = files, {**files[0].picks, **roles.checked(picks)}
+        self.env_name = files[0].env_name
         self.certain = all(file.certain for file in files)
         self.report = report = LoadReport(name)
         report.notes = list(dict.fromkeys(note for file in files for note in file.notes))[:5]
         for warning in list(dict.fromkeys(text for file in files for text in file.warnings))[:5]:
             report.warn(warning)
         self._shapes = {k: tuple(x.shape) for file in files[::-1] for k, x in file.columns.items()}
+        if len(self._shapes) > MOST_COLUMNS:
+            report.fail(f"there are {len(self._shapes):,} columns, and may be {MOST_COLUMNS:,}.")
         report.roles = self.roles = roles.assign(self._shapes, self.picks, report)
-        self._require("observations", "actions", "rewards")
+        self._require("observations", "actions", *["rewards"] * rewarded)
         self.rows = 0
         for file in files:
             report.files.append((file.name, self.rows, file.lines))
             self.rows += self._check_shapes(file)
-        self._list_ignored()
+        self._list_ignored(roles.checked(picks))
         self._check_next_observations()
         self._check_memory()
 
     def __contains__(self, role: str) -> bool:
         return role in self.roles
+
+    @property
+    def keys(self) -> list[str]:
+        return list(self._shapes)
 
     @property
     def has_streams(self) -> bool:
@@ -86,21 +94,28 @@ class Columns:
         if reason:
             self.report.warn(f"{keys[0]!r} is ignored: {reason}.")
 
+    def check_column(self, key: str) -> None:
+        """For one that has no role."""
+        arrays = [file.columns.get(key, np.zeros(0)) for file in self._files]
+        is_pickled = any(isinstance(x, StoredArray) and x.dtype.kind == "O" for x in arrays)
+        if is_pickled or sum((*x.shape, 0)[0] for x in arrays) != self.rows:
+            self.report.fail(f"{key!r} has no value that can be read for each row.")
+
     def _require(self, *required: str) -> None:
         if missing := [role for role in required if role not in self]:
             example = dict.fromkeys(missing, "...")
             hint = f"Name yours in Task.columns, or columns= in Dataset.load: {example}."
-            if "qpos" in self._shapes:
-                hint = "For an OGBench file, set Task.env_name to its task."
+            if missing == ["rewards"]:
+                hint += " Or compute it from the columns: see docs/own-data.md#your-own-reward."
             self.report.fail(
                 f"there is no key for {' or '.join(missing)}. Keys found: "
-                f"{listed(self._shapes, 30)}. {hint}"
+                f"{listed(self._shapes, 30)}. {advice.for_missing(self._shapes) or hint}"
             )
 
     def _check_shapes(self, file: Steps) -> int:
         fail, first = self.report.fail, self.roles["observations"][0]
         where = f" in {file.name}" * (len(self._files) > 1)
-        rows = (*file.columns[first].shape, 0)[0] if first in file.columns else 0
+        rows = (*getattr(file.columns.get(first), "shape", ()), 0)[0]
         for role, keys in list(self.roles.items()):
             for key in keys:
                 if (array := file.columns.get(key)) is None:
@@ -112,6 +127,8 @@ class Columns:
                     reason = "it is pickled" if pickled else "it has no value for each row"
                     self.ignore(role, reason if shape[:1] > (1,) else None, key)
                     continue
+                if isinstance(array, Unreadable):
+                    fail(f"{key!r}{where} {array.problem}")
                 if role not in roles.PLACES and array.dtype.kind not in "biufO":
                     fail(f"{key!r} has type {array.dtype}, not real numbers.")
                 if pickled:
@@ -123,9 +140,9 @@ class Columns:
                         f"{key!r} has {shape[0]} rows but {first!r} has {rows}{where}: row "
                         f"{min(shape[0], rows)} is the first without a partner."
                     )
-                if math.prod(shape[1:]) != self._width(key):
-                    fail(f"{key!r} has shape {shape}{where}, but {self._shapes[key]} before.")
-                if self._is_image(key, role) and shape[1:] != self._shapes[key][1:]:
+                if math.prod(shape[1:]) != self._width(key) or (
+                    self._is_image(key, role) and shape[1:] != self._shapes[key][1:]
+                ):
                     fail(f"{key!r} has shape {shape}{where}, but {self._shapes[key]} before.")
                 if role not in roles.VECTORS and (
                     self._width(key) != 1 or (len(keys) > 1 and role not in roles.PLACES)
@@ -133,28 +150,22 @@ class Columns:
                     fail(f"{key!r} has shape {shape}, but {role} must be one [N] or [N, 1].")
         return rows
 
-    def _list_ignored(self) -> None:
+    def _list_ignored(self, named: Picks) -> None:
+        """Warns of those that look as if they mattered, unless the user has `named` their role."""
         used = {key for keys in (*self.roles.values(), self.report.ignored) for key in keys}
-        ignored = [key for key in self._shapes if key not in used]
-        self.report.ignored += ignored
-        suspects = [key for key in ignored if _SUSPECT.search(key.partition("/")[0])]
-        if self.certain or set(self.picks) & set(roles.FLAGS):
-            suspects = []
-        self.report.unused = [key for key in ignored if key not in suspects]
-        if suspects:
+        self.report.ignored += (ignored := [key for key in self._shapes if key not in used])
+        settled = {*named, *["an ending"] * bool(set(named) & set(roles.FLAGS))}
+        settled |= {"next_observations"} if "observations" in named else set()
+        alike: dict[str | None, list[str]] = {}
+        for key in ignored:
+            is_due = key not in self._files[0].known and math.prod(self._shapes[key]) > 1
+            kind = roles.resembled(key) if is_due else None
+            alike.setdefault(None if kind in settled else kind, []).append(key)
+        self.report.unused = alike.pop(None, [])
+        for kind, keys in alike.items():
+            role = "'terminals', 'timeouts' or 'masks'" if kind == "an ending" else repr(kind)
             self.report.warn(
-                f"{listed(map(repr, suspects), 4)} is ignored. If it marks endings, name it in "
-                "columns as 'terminals' or 'timeouts'."
-            )
-
-        stems = {
-            roles.stem(self.roles[r][0]) for r in ("observations", "actions") if r not in self.picks
-        }
-        if kin := [
-            key for key in ignored if roles.stem(key) in stems - {None} and self._is_cells(key)
-        ]:
-            self.report.warn(
-                f"{listed(map(repr, kin), 4)} is ignored. To use it, name it in columns."
+                f"{listed(map(repr, keys), 4)} is ignored. To use it, name it in columns as {role}."
             )
 
     def _check_next_observations(self) -> None:
@@ -192,7 +203,7 @@ class Columns:
         return math.prod(self._shapes[key][1:])
 
 
-def as_columns(arrays: Any, name: str) -> dict[str, Any]:
+def as_columns(arrays: Any) -> dict[str, Any]:
     """From a dict that may hold dicts, lists and None."""
     columns = {}
     for key, array in layouts.leaves(arrays).items():
@@ -200,6 +211,7 @@ def as_columns(arrays: Any, name: str) -> dict[str, Any]:
             if array is not None:
                 columns[key] = array if isinstance(array, StoredArray) else np.asarray(array)
         except ValueError:
-            if roles.canonical(key.partition("/")[0]):
-                LoadReport(name).fail(f"the rows of {key!r} differ in length.")
+            columns[key] = Unreadable(
+                "has rows that differ in length. Put several arrays in a dict."
+            )
     return columns

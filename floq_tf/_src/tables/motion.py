@@ -42,15 +42,17 @@ class Motion:
         return bool(np.quantile(self._sizes(rows), 0.9) <= 2 * np.quantile(self._ordinary, 0.9) < 1)
 
     def jumps(self) -> np.ndarray:
-        """[N]: true where most slow columns at once move far, and much further than usual."""
+        """[N]: true where most slow columns at once move far, and much further than just before
+        and after. A controller that starts fast and then settles makes no such move."""
         jumps = np.zeros(len(self._from), bool)
         if self.is_smooth:
             limits = np.maximum(4 * self._usual, self._spread / 3)
             limits = np.where(self._slow, limits, np.inf).astype(np.float32)
             for top in range(0, len(self._to), _PIECE):
-                rows = slice(top, min(top + _PIECE, len(self._to)))
-                far = np.count_nonzero(self._moves(rows) > limits, axis=1)
-                jumps[rows] = far > self._slow.sum() / 2
+                rows = np.arange(top - 1, min(top + _PIECE, len(self._to)) + 1)
+                moves = self._moves(rows.clip(0, len(self._to) - 1))
+                far = moves[1:-1] > np.maximum(limits, 2 * np.maximum(moves[:-2], moves[2:]))
+                jumps[rows[1:-1]] = np.count_nonzero(far, axis=1) > self._slow.sum() / 2
         return jumps
 
     def is_scattered(self) -> bool:

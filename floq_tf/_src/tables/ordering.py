@@ -91,7 +91,9 @@ class _Sequence:
                 del timestamps[role]
         if timestamps:
             ties = np.all([self._ties(clock, self.rows) for clock in timestamps.values()], axis=0)
-            if ties.mean() < 0.5 and (again := np.append(False, self._same(ties, self.rows))).any():
+            again = np.append(False, self._same(ties, self.rows))
+            # A coarse clock ties most rows too, but not all of those observe the same.
+            if again.any() and (ties.mean() < 0.5 or again.sum() == ties.sum()):
                 self._report.drop(self.rows[again], "logged twice")
                 self.rows = self.rows[~again]
         return timestamps

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.layouts import natural
+from floq_tf._src.tables import advice
 from floq_tf._src.tables.load_report import LoadReport, listed
 from floq_tf._src.tables.steps import Picks
 
@@ -37,7 +38,12 @@ Roles = dict[str, list[str]]
 
 _ROLE_OF = {word: role for role, words in SPELLINGS.items() for word in words.split()}
 _NUMBERED = re.compile(r"(.*?)[\W_]*(\d+)\W*")
-_NO_FEATURE = re.compile("prob|logp|dist_inputs|mask|space|shape|dim$|mean|std", re.IGNORECASE)
+# What follows `obs_` or `action_` in a key that describes those, and is not one of them.
+_STATISTIC = re.compile(r"(log)?(probs?|p)|distinputs|masks?|space|shape|dim|mean|(log)?std")
+_ENDING = re.compile(
+    r"(?<![a-z])(termin|dones?\b|trunc|timeout|is ?last|resets?\b|discounts?\b|step ?type)"
+)
+_LONGEST = 100  # Longer names mean nothing, and would be slow to parse.
 
 
 def canonical(name: str) -> str | None:
@@ -50,10 +56,15 @@ def suffix(key: str) -> str:
     return _parse(key)[3]
 
 
-def stem(key: str) -> str | None:
-    """The obs of `obs_2` and of `obs_goal`."""
-    _, rank, found, _ = _parse(key)
-    return found if rank else None
+def resembled(key: str) -> str | None:
+    """What an unused key looks like: 'an ending', a feature, or a misspelt role."""
+    if _ENDING.search(re.sub(r"[\W_]|(?<=[a-z])(?=[A-Z])", " ", key).lower()):
+        return "an ending"
+    role, rank, _, _ = _parse(key)
+    if role or len(word := _word(key.partition("/")[0]).removesuffix("s")) < 6:
+        return role if rank and role != "next_observations" else None
+    close = difflib.get_close_matches(word[:_LONGEST], _ROLE_OF, n=1, cutoff=0.9)
+    return _ROLE_OF[close[0]] if close and _ROLE_OF[close[0]] not in PLACES else None
 
 
 def checked(picks: Picks | None) -> dict[str, list[str]]:
@@ -79,6 +90,9 @@ def assign(shapes: Mapping[str, tuple], picks: Picks, report: LoadReport) -> Rol
             named |= {key for other in roles if other != role for key in roles[other]}
             named |= set(_counterparts(own, keys).values())
         roles[role] = [key for key in own if key in patterns[role] or key not in named]
+        lost = set(roles.get("rewards", ())) & set(own) - set(roles[role])
+        if lost and patterns[role] != ["*"]:
+            report.warn(f"{min(lost)!r} is the reward. To have it among the {role} too, name it.")
     taken = {key for own in roles.values() for key in own}
     free = {key: shapes[key] for key in keys if key not in taken}
     usual = _by_name(free, [role for role in SPELLINGS if role not in roles], report)
@@ -109,7 +123,7 @@ def _match(role: str, patterns: Sequence[str], keys: list[str], report: LoadRepo
             hint = f" Did you mean {close[0]!r}?" if close else ""
             report.fail(
                 f"no column matches {pattern!r}, for {role}.{hint} Columns found: "
-                f"{listed(keys, 30)}. {' '.join(report.notes)}".strip()
+                f"{listed(keys, 30)}. {advice.for_missing(keys) or ' '.join(report.notes)}".strip()
             )
         found += matches
     return list(dict.fromkeys(found))
@@ -153,11 +167,14 @@ def _parse(key: str) -> tuple[str | None, int, str, str]:
     head, _, rest = key.partition("/")
     if role := canonical(head):
         return (None if rest and role in PLACES else role), 0, head, rest
+    if len(key) > _LONGEST:
+        return None, 0, key, ""
     if (numbered := _NUMBERED.fullmatch(key)) and (role := canonical(numbered[1])) in VECTORS:
         return role, 1, numbered[1], numbered[2]
     for mark in reversed(list(re.finditer(r"[_. -]", key))):
         stem, rest = key[: mark.start()], key[mark.end() :]
-        if (role := canonical(stem)) in VECTORS and not _NO_FEATURE.search(rest):
+        is_statistic = len(rest) > 1 and _STATISTIC.fullmatch(_word(rest).rstrip("0123456789"))
+        if (role := canonical(stem)) in VECTORS and not is_statistic:
             if role == "observations" and _word(rest).endswith("next"):
                 return "next_observations", 2, stem, rest[:-5]
             return role, 2, stem, rest

@@ -25,6 +25,7 @@ class Rows:
     limits: np.ndarray  # Flagged as an episode's end in any case.
     episodes: np.ndarray  # These two are as in `ordering.Order`.
     breaks: np.ndarray
+    finals: np.ndarray  # True on a row that only holds its episode's last observation.
 
     def take(self, rows: np.ndarray) -> None:
         """Keeps these, in this order. In place where they ascend."""
@@ -39,7 +40,8 @@ class Rows:
 
 
 def read(table: Table, drop_incomplete: bool) -> Rows:
-    seen, done, rewards = map(table.matrix, ("observations", "actions", "rewards"))
+    seen, done = map(table.matrix, ("observations", "actions"))
+    rewards = table.matrix("rewards") if "rewards" in table else np.zeros_like(done[:, :1])
     following = table.matrix("next_observations") if "next_observations" in table else None
     flags = {role: table.flag(role) for role in roles.FLAGS}
     padding = _padding(table, flags, [done, rewards, seen], following)
@@ -47,24 +49,36 @@ def read(table: Table, drop_incomplete: bool) -> Rows:
     if padding.all():
         table.report.fail("every row is padding.")
     order = ordering.arrange(table, np.flatnonzero(~padding), seen, stops | limits)
+    finals = _finals(table, order, stops | limits)
+    table.incomplete &= ~finals
     if not drop_incomplete:
-        table.require_complete(~padding)
+        table.require_complete(~padding & ~finals)
 
     breaks = np.append(padding[1:], False)
     rows = Rows(
         np.arange(table.rows), seen, done, rewards[:, 0], following, task_ends, stops, limits,
-        flags["starts"], breaks,
+        flags["starts"], breaks, finals,
     )  # fmt: skip
     rows.take(order.rows)
     rows.episodes = order.episodes | np.append(rows.episodes[1:], True)
     rows.breaks |= order.breaks
+    for flags_of_ends in rows.task_ends, rows.stops, rows.limits:  # They belong to the last action.
+        flags_of_ends[:-1] |= (flags_of_ends & rows.finals)[1:]
     if (holes := table.incomplete[rows.origins]).any():
-        if holes.all():
+        if (holes | np.append(holes[1:], True)).all():  # No two rows in a row would be left.
             table.require_complete(~padding)
         table.report.drop(rows.origins[holes], "with an empty or unusable value")
         rows.breaks[:-1] |= holes[1:]
         rows.take(np.flatnonzero(~holes))
     return rows
+
+
+def _finals(table: Table, order: ordering.Order, flagged: np.ndarray) -> np.ndarray:
+    blank = table.empty("actions") & ~table.empty("observations")
+    blank &= table.empty("rewards") | ("rewards" not in table)
+    is_last = order.episodes | order.breaks | flagged[order.rows] | np.roll(flagged[order.rows], 1)
+    follows = ~np.roll(order.episodes | order.breaks | blank[order.rows], 1)
+    return blank & np.isin(np.arange(table.rows), order.rows[is_last & follows])
 
 
 def _endings(table: Table, flags: dict[str, np.ndarray]) -> tuple[np.ndarray, ...]:

@@ -62,9 +62,12 @@ def check_ends(table: Table, rows: Rows, ends: np.ndarray, lost: np.ndarray) -> 
     if "episode" in table and len(lone) and np.median(lengths) >= 5:
         places = report.places(rows.origins[lone])
         report.warn(f"an episode has only one row: check {table.name('episode')} in {places}.")
-    if kinds in (["dones"], ["terminals"]):
+    if "masks" in table and 0 < np.mean(~rows.task_ends) < 0.2 > np.mean(rows.limits):
+        report.warn(f"{table.name('masks')} is mostly 0, which means that the task ended there.")
+    elif kinds in (["dones"], ["terminals"], ["terminals", "dones"]):
         at_limit = np.count_nonzero(rows.task_ends[ends] & (lengths == lengths.max()))
-        if lengths.max() >= 10 and at_limit >= max(3, len(lengths) / 4):
+        is_alone = len(kinds) == 1 or at_limit == np.count_nonzero(rows.task_ends)
+        if lengths.max() >= 10 and at_limit >= max(3, len(lengths) / 4) and is_alone:
             name = table.name(kinds[0])
             report.warn(
                 f"{name} ends {at_limit:,} episodes after exactly {lengths.max():,} steps, and is "

@@ -25,13 +25,22 @@ class StoredArray(NamedTuple):
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
 
+class Unreadable(NamedTuple):
+    """A column that refuses its file only if it is asked for."""
+
+    problem: str  # Follows its name in a sentence.
+    shape: tuple[int, ...] = ()
+    dtype: np.dtype = np.dtype(np.float32)
+
+
 @dataclasses.dataclass
 class Steps:
     """One file's rows."""
 
-    columns: dict[str, Any]  # Arrays, `StoredArray`s or `Cells`. Nested names join with '/'.
+    columns: dict[str, Any]  # Arrays, `StoredArray`, `Cells` or `Unreadable`. Names join with '/'.
     name: str = ""
     picks: Picks = dataclasses.field(default_factory=dict)  # The format's own names.
+    known: Sequence[str] = ()  # Keys that the format's rules leave unused, so no warning is due.
     notes: list[str] = dataclasses.field(default_factory=list)  # What the reader assumed.
     warnings: list[str] = dataclasses.field(default_factory=list)
     lines: np.ndarray | None = None  # Each row's, in a text file.

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from floq_tf._src.base import memory, progress
-from floq_tf._src.tables import timestamps
+from floq_tf._src.tables import advice, timestamps
 from floq_tf._src.tables.cells import BadCell, Cells
 from floq_tf._src.tables.columns import Columns
 from floq_tf._src.tables.image_columns import SKETCH_WIDTH, ImageColumn
@@ -19,8 +19,10 @@ _PIECE = 2**22  # Values per piece: checks and conversions need no second copy o
 
 
 class Table(Columns):
-    def __init__(self, files: Sequence[Steps], name: str, picks: Picks | None = None):
-        super().__init__(files, name, picks)
+    def __init__(
+        self, files: Sequence[Steps], name: str, picks: Picks | None = None, rewarded: bool = True
+    ):
+        super().__init__(files, name, picks, rewarded)
         self.incomplete = np.zeros(self.rows, bool)  # Of the columns read so far.
         self.image_columns: dict[str, list[ImageColumn]] = {}
         self._holes: list[tuple[str, np.ndarray, np.ndarray]] = []  # Key, rows, values.
@@ -57,6 +59,22 @@ class Table(Columns):
                     self._check_resolution(key, np.array(extremes, np.float64))
                 left += self._width(key)
         return result
+
+    def column(self, key: str) -> np.ndarray:
+        """Any column: as float64 [rows] or [rows, width] if it holds numbers, and else as text."""
+        self.check_column(key)
+        parts = [file.columns[key] for file in self._files]
+        try:
+            values = np.concatenate(
+                [x.numbers() if isinstance(x, Cells) else whole(x) for x in parts], dtype=float
+            )
+        except (BadCell, TypeError):
+            return self.text(key)
+        return values.reshape(self.rows, -1) if values.size > self.rows else values.ravel()
+
+    def text(self, key: str) -> np.ndarray:
+        parts = (self._cells(file, key).text().fill_null("") for file in self._files)
+        return np.concatenate([np.array(part.to_pylist(), str) for part in parts])
 
     def flag(self, role: str) -> np.ndarray:
         """[rows] of bool, all false if there is no such column."""
@@ -118,14 +136,23 @@ class Table(Columns):
             starts[top : bottom : file.stream_length or self.rows] = 1
         return np.cumsum(starts, dtype=np.int32)
 
+    def empty(self, role: str) -> np.ndarray:
+        """[rows] of bool: where a column of this role, once it is read, lacks a value."""
+        holes = [rows for key, rows, _ in self._holes if key in self.roles.get(role, ())]
+        return np.isin(np.arange(self.rows), np.concatenate([[], *holes]))
+
     def require_complete(self, wanted: np.ndarray) -> None:
-        for key, rows, values in self._holes:
+        for key, rows, values in sorted(self._holes, key=lambda x: len(x[1]) < self.rows / 3):
             if (needed := wanted[rows]).any():
                 place, value = self.report.place(rows[needed][0]), values[needed][0]
                 why = "too large to square in float32" if np.isfinite(value) else "not finite"
                 problem = f"is {value:g} in {place}, which is {why}"
                 if np.isnan(value) and self._is_cells(key):
                     problem = f"is empty or NaN in {place}"
+                if len(rows) >= max(self.rows / 3, 10):
+                    self.report.fail(
+                        f"{key!r} {problem}, as in {len(rows):,} rows. {advice.SPARSE}"
+                    )
                 self.report.fail(
                     f"{key!r} {problem}. To leave out such rows and split their episodes there, "
                     "set Task.drop_incomplete = True, or drop_incomplete=True in Dataset.load."
@@ -174,8 +201,9 @@ class Table(Columns):
         above = np.maximum.accumulate(np.where(empty, empty.argmin(), np.arange(self.rows)))
         return np.nan_to_num(values[above])
 
-    def _refuse(self, key: str, top: int, cell: BadCell, advice: str = "") -> None:
-        self.report.fail(f"{key!r} {cell.problem} in {self.report.place(top + cell.row)}.{advice}")
+    def _refuse(self, key: str, top: int, cell: BadCell, hint: str = "") -> None:
+        place = self.report.place(top + cell.row)
+        self.report.fail(f"{key!r} {cell.problem} in {place}.{hint or cell.advice}")
 
     def _cells(self, file: Steps, key: str) -> Cells:
         if isinstance(column := file.columns[key], Cells):

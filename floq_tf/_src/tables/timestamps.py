@@ -62,9 +62,7 @@ def _any_spelling(text: Any) -> np.ndarray:
 
     days = pc.binary_join_element_wise(before, "00:00", after, " ")
     spellings = pc.unique(days).drop_null()
-    if spellings.to_pylist() == [
-        " 00:00 "
-    ]:  # With no date, a step back by most of a day is midnight.
+    if spellings.to_pylist() == [" 00:00 "]:  # With no date, most of a day back is midnight.
         known = ~np.isnan(seconds)
         seconds[known] = np.unwrap(seconds[known], period=86_400)
     index = pc.index_in(days, spellings).fill_null(0).to_numpy()
@@ -100,7 +98,7 @@ def _midnight(day: str, order: str) -> float:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Of a zone's name that it does not know.
             moment = dateutil.parser.parse(
-                day, default=_EPOCH, dayfirst=order == "day", yearfirst=order == "year"
+                day[:100], default=_EPOCH, dayfirst=order == "day", yearfirst=order == "year"
             )
     except (ValueError, OverflowError):
         return np.nan

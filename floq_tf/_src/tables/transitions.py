@@ -4,14 +4,16 @@ import numpy as np
 
 from floq_tf._src.base import memory
 from floq_tf._src.base.trajectories import Stream, Trajectories
-from floq_tf._src.tables import motion, sanity_checks
+from floq_tf._src.tables import formulas, motion, sanity_checks
 from floq_tf._src.tables import rows as table_rows
 from floq_tf._src.tables.image_columns import SKETCH_WIDTH
 from floq_tf._src.tables.rows import Rows
 from floq_tf._src.tables.table import Table
 
 
-def assemble(table: Table, drop_incomplete: bool = False) -> tuple[Trajectories, np.ndarray]:
+def assemble(
+    table: Table, drop_incomplete: bool = False, reward: formulas.Reward | None = None
+) -> tuple[Trajectories, np.ndarray]:
     """The transitions, and the table's row that each came from."""
     rows, report = table_rows.read(table, drop_incomplete), table.report
     apart = np.zeros_like(rows.breaks)
@@ -20,28 +22,34 @@ def assemble(table: Table, drop_incomplete: bool = False) -> tuple[Trajectories,
     ends = rows.limits | rows.episodes | rows.breaks | apart
     resets = np.zeros_like(ends)  # Rows that only lead from one episode into the next.
     unknown = np.zeros_like(ends)  # Rows whose next observation is another episode's.
-    if table.certain:
-        ends |= rows.stops & ("ends" not in table and "episode" not in table)
+    if table.certain or rows.finals.any():
+        ends |= rows.finals | rows.stops & ("ends" not in table and "episode" not in table)
     else:
         moves = motion.Motion(rows.observations, rows.next_observations, ends | rows.stops)
         resets, unknown = _automatic_resets(table, rows, moves, apart)
         if resets.any() or not _goes_on_after_the_task(table, rows, moves, apart):
             ends |= rows.stops
         sanity_checks.check_continuity(table, rows, moves, ends | resets, apart)
+    report.drop(rows.origins[resets], "reset rows of a vectorised environment")
+    report.drop(rows.origins[rows.finals], "with only an episode's last observation", warn=False)
+    resets |= rows.finals
     if rows.next_observations is None:
         unknown = ends & ~np.append(resets[1:], False)
 
     lost = unknown & ~rows.task_ends & ~resets  # After a task's end, none is needed.
-    report.drop(rows.origins[resets], "reset rows of a vectorised environment")
     if rows.next_observations is None:
         report.drop(rows.origins[lost], "an episode's last, with no next observation", warn=False)
     else:
         report.drop(rows.origins[lost], "at a time limit, leading to the next episode's start")
     if not len(kept := np.flatnonzero(~lost & ~resets)):
         report.fail("no row has a next observation: each is the last of its episode.")
-    sanity_checks.check_ends(table, rows, ends, lost)
+    sanity_checks.check_ends(table, rows, ends & ~np.roll(rows.finals, -1), lost)
 
     ends[:-1] |= (lost | resets)[1:]
+    if reward:
+        has_next = ~unknown[kept] if rows.next_observations is None else ~ends[kept]
+        now, then = rows.origins[kept], rows.origins[kept + has_next]
+        rows.rewards[kept] = formulas.rewards(table, reward, now, then, ends[kept])
     return _stored(table, rows, kept, unknown, ends[kept]), rows.origins
 
 
@@ -114,7 +122,9 @@ def _goes_on_after_the_task(
     inner = np.flatnonzero(rows.stops & ~marked)
     if not (len(inner) and (rows.limits.any() or "episode" in table)):
         return False
-    if goes_on := apart[inner].mean() < 0.1 and moves.are_steps(inner):
+    # A column of ends that holds some task ends is there to hold every end.
+    is_stated = "ends" in table and (rows.stops & rows.limits).any()
+    if goes_on := apart[inner].mean() < 0.1 and (is_stated or moves.are_steps(inner)):
         table.report.notes.append(
             f"The recording goes on after {len(inner):,} task ends, so those end no episode."
         )

@@ -7,12 +7,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from floq_tf._src.base import images, layouts, memory, typos
+from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.spec import Layout, Spec, Transition
 from floq_tf._src.base.trajectories import Stream, Trajectories, View
 from floq_tf._src.readers import sources
-from floq_tf._src.tables import roles, transitions
+from floq_tf._src.tables import formulas, roles, transitions
+from floq_tf._src.tables.columns import as_columns
 from floq_tf._src.tables.steps import Picks, Steps
 from floq_tf._src.tables.table import Table
 
@@ -57,7 +60,7 @@ class Dataset:
     _checksums: list[np.ndarray]  # For each camera, of those rows' frames.
 
     def __init__(self, **arrays: Any):
-        self._read(sources.read(arrays), "the dataset")
+        self._read(sources.table(arrays))
         unused = [key for key in arrays if key in {x.partition("/")[0] for x in self.report.unused}]
         used = {x.partition("/")[0] for keys in self.report.roles.values() for x in keys}
         for key in (key for key in unused if key not in used):
@@ -70,7 +73,13 @@ class Dataset:
 
     @classmethod
     def load(
-        cls, source: Any, columns: Picks | None = None, drop_incomplete: bool = False
+        cls,
+        source: Any,
+        columns: Picks | None = None,
+        drop_incomplete: bool = False,
+        *,
+        reward: formulas.Reward | None = None,
+        incumbent: str | None = None,
     ) -> "Dataset":
         """Reads a log in any of the formats in docs/own-data.md.
 
@@ -79,6 +88,10 @@ class Dataset:
             a pandas or Arrow table.
           columns: for each role, such as 'observations', a name or a list of names and patterns.
           drop_incomplete: leaves out rows with an empty value, and splits their episodes there.
+          reward: computes the rewards as `reward(row, next_row)`, where each argument maps a
+            column's name to an array. See docs/own-data.md#your-own-reward.
+          incumbent: a condition such as "mode == 'AUTO'" for the rows in which today's controller
+            acted. `estimate` then compares a policy with those alone.
 
         Returns:
           The checked transitions.
@@ -88,17 +101,60 @@ class Dataset:
         >>> floq_tf.Dataset.load(table | {"terminal": [0, 0, 1]}, roles).actions.shape
         (3, 1)
         """
+        if not (reward is None or callable(reward)):
+            raise InputError(f"reward must be a function of (row, next_row), not {reward!r}.")
+        table = sources.table(source, columns, rewarded=reward is None)
+        return cls.of_table(table, drop_incomplete, reward, incumbent)
+
+    @classmethod
+    def of_table(
+        cls,
+        table: Table,
+        drop_incomplete: bool = False,
+        reward: formulas.Reward | None = None,
+        incumbent: str | None = None,
+    ) -> "Dataset":
         dataset = cls.__new__(cls)
-        dataset._read(
-            sources.read(source, columns), sources.name_of(source), columns, drop_incomplete
-        )
+        dataset._read(table, drop_incomplete, reward, incumbent)
         return dataset
 
     @classmethod
+    def from_transitions(
+        cls,
+        observations: Any,
+        actions: ArrayLike,
+        rewards: ArrayLike,
+        next_observations: Any,
+        terminals: ArrayLike,
+        timeouts: ArrayLike | None = None,
+    ) -> "Dataset":
+        """Takes transitions exactly as given: no row is dropped, moved or repaired.
+
+        Only shapes and finiteness are checked. An episode ends at either flag, and wherever the
+        next row starts from another observation.
+
+        Args:
+          observations: [N, O], images, or a dict of those.
+          actions: [N, A].
+          rewards: [N].
+          next_observations: like `observations`.
+          terminals: [N], 1 where the task ended.
+          timeouts: [N], 1 where an episode was cut short.
+
+        Returns:
+          Those N transitions.
+
+        >>> len(floq_tf.Dataset.from_transitions([0, 0], [0, 0], [0, 0], [0, 0], terminals=[0, 0]))
+        2
+        """
+        arrays = {"observations": observations, "next_observations": next_observations}
+        arrays |= {"actions": actions, "rewards": rewards, "terminals": terminals}
+        return cls.simulated(as_columns(arrays | {"timeouts": timeouts}), "the dataset")
+
+    @classmethod
     def simulated(cls, arrays: Mapping[str, Any], name: str) -> "Dataset":
-        """From a simulator of ours or OGBench's, so taken as it is."""
-        dataset = cls.__new__(cls)
-        dataset._read([Steps(dict(arrays), name, certain=True)], name)
+        """Taken as it is, as from a simulator of ours or OGBench's."""
+        dataset = cls.of_table(Table([Steps(dict(arrays), name, certain=True)], name))
         dataset.is_simulated = True
         return dataset
 
@@ -185,6 +241,15 @@ class Dataset:
             self.cameras = spec.camera_layout
         self.steps = self.steps._replace(streams=(vectors, *image_columns))
 
+    def incumbent_rows(self) -> np.ndarray:
+        """[N] of bool. Where no incumbent is named, all rows are its own."""
+        named = self._is_incumbent
+        return np.ones(len(self), bool) if named is None else named[self.origins]
+
+    def cut(self, row: int) -> None:
+        """Ends an episode before this row, as a time limit would."""
+        self.ends = np.where(np.arange(len(self)) == row - 1, np.float32(1), self.ends)
+
     def hold_out(self, episodes: int) -> "Dataset":
         """Removes the last `episodes` episodes, and returns them."""
         cut = np.flatnonzero(self.ends)[-episodes - 1] + 1
@@ -212,14 +277,24 @@ class Dataset:
         return steps
 
     def _read(
-        self, files: list[Steps], name: str, picks: Picks | None = None, drop: bool = False
+        self,
+        table: Table,
+        drop_incomplete: bool = False,
+        reward: formulas.Reward | None = None,
+        incumbent: str | None = None,
     ) -> None:
-        table = Table(files, name, picks)
-        self.name, self.report, self.env_name = name, table.report, files[0].env_name
+        self.name, self.report, self.env_name = table.report.name, table.report, table.env_name
+        if reward and "rewards" in table:
+            table.ignore("rewards", None)
+        self.incumbent = incumbent
+        self._is_incumbent = formulas.matching(table, incumbent) if incumbent else None
         self.layout, self.action_layout = table.layout("observations"), table.layout("actions")
         self.is_simulated = False
         self.cameras = table.cameras()
-        self.steps, self.origins = transitions.assemble(table, drop)
+        try:
+            self.steps, self.origins = transitions.assemble(table, drop_incomplete, reward)
+        except MemoryError:
+            table.report.fail(f"the {table.rows:,} rows need more memory than this process has.")
         self._checksums = [camera.checksums for camera in table.image_columns["observations"]]
 
     def _seen(self, ids: np.ndarray) -> Any:

@@ -11,7 +11,7 @@ from floq_tf._src.base.settings import Finite
 from floq_tf._src.base.spec import Spec
 from floq_tf._src.envs.make import Env
 from floq_tf._src.tables.load_report import listed
-from floq_tf._src.tasks import outliers
+from floq_tf._src.tasks import actuators, outliers
 from floq_tf._src.tasks.dataset import Dataset
 
 log = logging.getLogger(__name__)
@@ -38,6 +38,7 @@ def inspect(
     action_low, action_high = _action_bounds(parts, env, low, high)
     found = _outliers(training, "observations", "They are left out of the normalisation.")
     mean, std = outliers.mean_and_std(training.vectors, found)
+    found = found or outliers.Outliers.none(training.vectors)
     _outliers(training, "rewards", "They are learned as they are, and widen the range of Q.")
     spec = Spec(
         observation_mean=mean.tolist(),
@@ -51,6 +52,12 @@ def inspect(
         observation_scale=_scale(training, mean, std).tolist(),
         action_layout=training.action_layout,
         camera_layout=training.cameras,
+        observation_low=found.low.tolist(),
+        observation_high=found.high.tolist(),
+        action_levels=_action_levels(training, env, low, high),
+        median_actions=np.quantile(training.actions[:_PIECE], 0.5, 0, method="lower").tolist(),
+        largest_action_change=outliers.find(actuators.changes(training)).high.tolist(),
+        change_scale=_change_scale(training).tolist(),
     )
     check_data(spec, parts, env)
     return spec
@@ -98,6 +105,16 @@ def check_chunks(data: Dataset, length: int) -> None:
         log.warning(
             "Time limits cut %.0f%% of the chunks short, so some targets look fewer steps ahead. "
             "Lower Agent.chunk_length.", 100 * cut_short,
+        )  # fmt: skip
+
+
+def warn_of_faster_actions(data: Dataset, max_change: np.ndarray) -> None:
+    too_fast = (actuators.changes(data) > 1.001 * max_change).mean(axis=0)
+    if too_fast.max() > 0.01:
+        log.warning(
+            "In %.0f%% of its steps, the data moves action %d by more than "
+            "Agent.max_action_change. The agent will be slower than the data there.",
+            100 * too_fast.max(), too_fast.argmax(),
         )  # fmt: skip
 
 
@@ -150,8 +167,12 @@ def _action_bounds(
                 part, env.observation_size, env.action_size, (env.layout, None), "the environment"
             )
         _warn_of_another_environment(parts[0], env)
-    elif low is None or high is None:
-        _refuse_discrete(parts[0])
+    elif (low is None or high is None) and actuators.are_one_hot(parts[0].actions):
+        parts[0].report.fail(
+            "'actions' looks discrete from row 0 on, with one column for each choice. Log the "
+            "number of the choice in one column, as actions.argmax(axis=1) gives it. If values in "
+            "between make sense, set Task.action_low and Task.action_high."
+        )
     size = parts[0].actions.shape[1]
     bounds, sources, seen = [], set(), None
     for side, given in (("low", low), ("high", high)):
@@ -195,9 +216,10 @@ def _action_range(parts: list[Dataset], clips: bool) -> dict[str, np.ndarray]:
 def _outliers(data: Dataset, role: str, consequence: str) -> outliers.Outliers | None:
     if data.is_simulated:
         return None
-    values = {"observations": data.vectors, "actions": data.actions}.get(
-        role, data.rewards[:, None]
-    )
+    # Where the task ends, a bonus or a penalty is to be expected.
+    is_expected = (data.masks == 0) & (data.masks.mean() > 0.5)
+    rewards = np.where(is_expected, np.median(data.rewards[:_PIECE]), data.rewards)
+    values = {"observations": data.vectors, "actions": data.actions}.get(role, rewards[:, None])
     if len((found := outliers.find(values)).rows):
         i = found.column(values)
         places = data.report.places(data.origins[found.rows])
@@ -224,18 +246,31 @@ def _warn_of_another_environment(data: Dataset, env: Env) -> None:
         )
 
 
-def _refuse_discrete(data: Dataset) -> None:
-    """With no space to ask: a single column of small whole numbers, or one-hot rows."""
-    actions = data.actions
-    if not np.array_equal(actions[:_PIECE], np.round(actions[:_PIECE])) or actions.min() < 0:
-        return
-    labels = actions.shape[1] == 1 and 0 < actions.max() < 32
-    if labels or (actions.shape[1] > 1 and (actions.sum(axis=1) == 1).all()):
-        raise InputError(
-            f"In {data.name}: 'actions' looks discrete from row 0 on (whole numbers from 0 to "
-            f"{actions.max():g}), and floq needs continuous ones. If values in between make sense, "
-            "set Task.action_low and Task.action_high."
-        )
+def _action_levels(
+    data: Dataset, env: Env | None, low: Bounds, high: Bounds
+) -> actuators.Levels | None:
+    """An environment says which actions it takes. Without one, the data shows them."""
+    if env:
+        return env.action_levels
+    is_discrete = actuators.are_labels(data.actions) or actuators.are_one_hot(data.actions)
+    if is_discrete and low is not None and high is not None:
+        return None  # There, giving bounds says that the values in between make sense.
+    found = actuators.levels(data.actions)
+    lows, highs = (
+        np.broadcast_to(np.float32(default if bound is None else bound), len(found))
+        for bound, default in ((low, -np.inf), (high, np.inf))
+    )
+    for i, levels in enumerate(found):
+        found[i] = [x for x in levels or () if lows[i] <= x <= highs[i]] or None
+    return found if any(found) else None
+
+
+def _change_scale(data: Dataset) -> np.ndarray:
+    """The root mean square of one step's changes: in each observed column, then in each action."""
+    moves = data.next_vectors()[:_PIECE] - data.vectors[:_PIECE], actuators.changes(data)
+    moments = [outliers.mean_and_std(x, outliers.find(x)) for x in moves]
+    scale = np.hstack([np.hypot(mean, std) for mean, std in moments])
+    return np.where(scale > 0, scale, 1.0)
 
 
 def _scale(data: Dataset, mean: np.ndarray, std: np.ndarray) -> np.ndarray:

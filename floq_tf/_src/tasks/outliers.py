@@ -13,6 +13,10 @@ class Outliers(NamedTuple):
     low: np.ndarray  # Of each column, without them.
     high: np.ndarray
 
+    @classmethod
+    def none(cls, values: np.ndarray) -> "Outliers":
+        return cls(np.zeros(0, int), values.min(axis=0), values.max(axis=0))
+
     def column(self, values: np.ndarray) -> int:
         """One in which the first of these rows is an outlier."""
         first = values[self.rows[0]]

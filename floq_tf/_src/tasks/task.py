@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import numpy as np
 import pydantic
 
-from floq_tf._src.base import files, seeds
+from floq_tf._src.base import files, seeds, user_code
 from floq_tf._src.base.changes import ALWAYS, Rule
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.observations import batched
@@ -18,7 +18,7 @@ from floq_tf._src.base.settings import CountOrZero, Fraction, Settings
 from floq_tf._src.envs.episodes import Episode, play
 from floq_tf._src.envs.make import Env, make_env
 from floq_tf._src.envs.ogbench_ids import OGBenchId
-from floq_tf._src.readers import minari_datasets
+from floq_tf._src.readers import minari_datasets, sources
 from floq_tf._src.tasks import ogbench_data
 from floq_tf._src.tasks.dataset import Dataset
 from floq_tf._src.tasks.inspection import Bounds
@@ -26,6 +26,8 @@ from floq_tf._src.tasks.ogbench_data import OGBench
 from floq_tf._src.tasks.regeneration import validation_path
 
 log = logging.getLogger(__name__)
+
+_LONG_EPISODE = 500
 
 Source = dict[str, Any]
 """Where data came from, as run.json records it."""
@@ -60,12 +62,16 @@ class Task(Settings):
       columns: which columns play which part. With None they go by their usual names. See
         docs/own-data.md#columns.
       drop_incomplete: leaves out rows with an empty value, and splits their episodes there.
+      reward: a function that computes the rewards from the columns, as 'file.py:function' or
+        'module:function'. See docs/own-data.md#your-own-reward.
+      incumbent: a condition such as "mode == 'AUTO'" for the rows in which today's controller
+        acted. Estimates compare a policy with those alone, and training uses all rows.
       random_episodes: without a dataset, collects this many episodes of uniform random actions.
         They are the same for every seed.
       sparse_rewards: replaces the rewards by -1 until the task ends, in the data and in the
         environment. See docs/long-horizon.md#sparse-rewards.
       validation_fraction: the share of episodes, the last ones, that is held out unless OGBench has
-        a validation file.
+        a validation file. Of a log that never stops, it is the last stretch.
       action_low: one number, or one for each dimension. None is the environment's bound, or else
         the data's.
       action_high: as `action_low`.
@@ -76,6 +82,8 @@ class Task(Settings):
     dataset: Annotated[Names, ALWAYS] = None  # The data may move, but not change.
     columns: Annotated[dict[str, Names] | None, ALWAYS] = None
     drop_incomplete: Annotated[bool, ALWAYS] = False
+    reward: Annotated[str | None, ALWAYS] = None
+    incumbent: Annotated[str | None, ALWAYS] = None
     random_episodes: CountOrZero = 0
     sparse_rewards: bool = False
     validation_fraction: Fraction = 0.05
@@ -111,8 +119,10 @@ class Task(Settings):
         log.info("The environment is the dataset's own: %s", own)
         return own
 
-    def read_logs(self) -> Dataset:
-        return Dataset.load(self.dataset, self.columns, self.drop_incomplete)
+    def read_logs(self, needs_rewards: bool = True) -> Dataset:
+        reward = user_code.function(self.reward, "Task.reward") if self.reward else None
+        table = sources.table(self.dataset, self.columns, needs_rewards and not reward)
+        return Dataset.of_table(table, self.drop_incomplete, reward, self.incumbent)
 
     @property
     def has_source(self) -> bool:
@@ -163,6 +173,10 @@ class Task(Settings):
         self, dataset: Dataset, source: Source, env: Env | None, earlier: Source | None
     ) -> Data:
         held = (earlier or {}).get("held_out_episodes")
+        cut = (earlier or {}).get("cut_at") if held is not None else self._row_to_cut(dataset, env)
+        if cut and cut < len(dataset):
+            dataset.cut(cut)
+            source = source | {"cut_at": cut}
         if held is None or held >= dataset.num_episodes:
             held = self._episodes_to_hold_out(dataset, at_least=int(env is None))
         return self.data(
@@ -180,6 +194,13 @@ class Task(Settings):
         for part in data.parts if self.sparse_rewards else ():
             part.rewards = np.where(part.masks == 0, 0, -1).astype(np.float32)
         return data
+
+    def _row_to_cut(self, dataset: Dataset, env: Env | None) -> int | None:
+        """A log that never stops has no episode to hold out, so its last stretch becomes one."""
+        wanted = round(self.validation_fraction * len(dataset))
+        last_length = np.diff(np.flatnonzero(dataset.ends), prepend=-1)[-1]
+        is_endless = last_length > max(4 * wanted, _LONG_EPISODE) and not (env or dataset.cameras)
+        return len(dataset) - wanted if wanted and is_endless else None
 
     def _episodes_to_hold_out(self, dataset: Dataset, at_least: int) -> int:
         """Without rollouts, validation losses are the only sign of progress: hence `at_least`."""
@@ -200,7 +221,10 @@ def random_dataset(env: Env, episodes: int) -> Dataset:
     random = np.random.default_rng(0)
 
     def policy(*_: Any) -> np.ndarray:
-        return random.uniform(box.low, box.high, (100, *box.shape)).astype(np.float32)
+        shape = 100, *box.shape
+        if env.action_levels:
+            return np.float32(random.integers(box.low, box.high, shape, endpoint=True))
+        return random.uniform(box.low, box.high, shape).astype(np.float32)
 
     played = [play(env, policy, seeds.derive(0, "random data", i)) for i in range(episodes)]
     last = [np.arange(len(one.rewards)) == len(one.rewards) - 1 for one in played]

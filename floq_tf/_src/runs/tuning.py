@@ -1,0 +1,187 @@
+"""Chooses a policy for a log by its estimate: among plain cloning and a few alphas."""
+
+import copy
+import dataclasses
+import json
+import logging
+import shutil
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from floq_tf._src.agents.agent import Agent
+from floq_tf._src.base import files
+from floq_tf._src.base.errors import InputError
+from floq_tf._src.envs.make import Env
+from floq_tf._src.ope import display, estimator
+from floq_tf._src.ope.estimate import Estimate, Estimator
+from floq_tf._src.ope.model_estimator import ModelEstimator
+from floq_tf._src.runs import estimates, launch
+from floq_tf._src.runs.checkpoints import Checkpoints, Diverged, state_of
+from floq_tf._src.runs.config import Config
+from floq_tf._src.runs.folder import Row, RunFolder
+from floq_tf._src.serving.export import export_models
+from floq_tf._src.tasks.task import Data
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+SETTLED = 0.02  # Q has settled if a round's last quarter moves it by less, as a share of its range.
+MOST_EXTRA_ROUNDS = 4  # Over all alphas.
+PATIENCE = 2  # After so many alphas below the best supported one, smaller ones are not tried.
+_ROWS = 8  # Of metrics in a round.
+_CLONING = (
+    "Agent.critic=None", "Agent.policy=@GaussianPolicy()", "Agent.backup='policy'",
+    "Agent.pretraining=None", "BestOfN.num_candidates=1", "BestOfN.proposal='one_step'",
+)  # fmt: skip
+
+
+class Candidate(NamedTuple):
+    folder: RunFolder
+    agent: Agent
+    estimate: Estimate
+
+
+def tune(
+    gin_files: Sequence[str], bindings: Sequence[str], alphas: Sequence[float], folder: RunFolder
+) -> str:
+    """Makes `folder` the run of the chosen policy, and returns a summary."""
+    search = _Search(gin_files, bindings, folder)
+    request = {"config": search.config().text().splitlines(), "alphas": list(alphas)}
+    with folder.locked():
+        if folder.tuning.exists():
+            return _earlier_summary(folder, request)
+        if folder.record.exists() and not folder.candidates.exists():
+            raise InputError(f"{folder.root} already holds a run. Pick a new --root_dir.")
+        candidates, fitted = search.run(alphas)
+        chosen = choose(candidates)
+        _adopt(chosen, folder, fitted)
+        summary = _summary(candidates, chosen, folder, fitted)
+        record = {"format_version": FORMAT_VERSION, **request, "chosen": chosen.folder.root.name}
+        found = {one.folder.root.name: dataclasses.asdict(one.estimate) for one in candidates}
+        files.write_json(folder.tuning, record | {"estimates": found, "summary": summary})
+    return summary
+
+
+def choose(candidates: Sequence[Candidate]) -> Candidate:
+    """Of those that are better, the one whose interval begins highest. Or else the first."""
+    better = [one for one in candidates if one.estimate.verdict == "better"]
+    return max(better, key=lambda one: one.estimate.difference_low, default=candidates[0])
+
+
+def has_settled(rows: Sequence[Row], value_range: tuple[float, float]) -> bool:
+    *_, before, last = np.array_split([row["critic/q"] for row in rows], min(4, len(rows)))
+    return bool(abs(last.mean() - before.mean()) < SETTLED * np.ptp(value_range))
+
+
+class _Search:
+    """Each alpha starts from the weights of the one before, so the critic keeps what it learned."""
+
+    def __init__(self, gin_files: Sequence[str], bindings: Sequence[str], folder: RunFolder):
+        self._files, self._bindings, self._folder = gin_files, bindings, folder
+        self._data: Data | None = None
+        config = self.config()
+        self._policy = type(config.agent.policy).__name__
+        if not hasattr(config.agent.policy, "alpha"):
+            raise InputError(f"Tuning tries values of alpha, and a {self._policy} has none.")
+        if config.schedule.online_steps or config.schedule.offline_steps < _ROWS:
+            raise InputError(f"Tuning takes {_ROWS} or more offline steps, and no online ones.")
+
+    def config(self, *more: str) -> Config:
+        config = Config.parse(self._files, [*self._bindings, *more], warn=False)
+        config.schedule.log_interval = max(config.schedule.offline_steps // _ROWS, 1)
+        return config
+
+    def run(self, alphas: Sequence[float]) -> tuple[list[Candidate], Estimator]:
+        """Plain cloning comes first."""
+        folder, agent, _ = self._train("cloning", _CLONING)
+        assert self._data is not None
+        fitted = estimator.fit(self._data.parts, agent.model, seed=agent.seed)
+        candidates = [Candidate(folder, agent, fitted.estimate(agent.model, deterministic=True))]
+        source, spare_rounds = None, MOST_EXTRA_ROUNDS
+        for alpha in alphas if fitted.can_show_a_gain else ():
+            name, binding = f"alpha-{alpha:g}", f"{self._policy}.alpha={alpha}"
+            try:
+                for turn in range(spare_rounds + 1):
+                    own = name + f"-round-{turn + 1}" * bool(turn)
+                    source, agent, rows = self._train(own, [binding], source)
+                    if has_settled(rows, agent.model.problem.value_range()):
+                        break
+                else:
+                    log.warning("The critic has not settled: raise Schedule.offline_steps.")
+            except Diverged as error:  # Smaller alphas would, too.
+                log.warning("%s: %s", name, error)
+                break
+            assert source is not None
+            spare_rounds -= turn
+            candidates.append(Candidate(source, agent, fitted.estimate(agent.model, True)))
+            log.info("%s: %s", name, candidates[-1].estimate.reason)
+            best = choose(candidates)
+            if best is not candidates[0] and best not in candidates[-PATIENCE:]:
+                break
+        return candidates, fitted
+
+    def _train(
+        self, name: str, bindings: Sequence[str], source: RunFolder | None = None
+    ) -> tuple[RunFolder, Agent, list[Row]]:
+        config, folder = self.config(*bindings), RunFolder(self._folder.candidates / name)
+        self._folder.check_in_place()
+
+        def load_data(env: Env | None, earlier: dict | None) -> Data:
+            if self._data is None:
+                config.task.check_source()
+                self._data = config.task.load(env, config.ogbench, earlier)
+                if self._data.training.cameras:
+                    raise InputError("Tuning needs an estimate, and those take no images.")
+            data = self._data  # Training takes the copies' arrays away.
+            return Data(copy.copy(data.training), copy.copy(data.validation), data.source)
+
+        start = source.root if source else None
+        rows = launch.train(config, folder, load_data=load_data, export=False, init_from=start)
+        return folder, config.agent, rows
+
+
+def _adopt(chosen: Candidate, folder: RunFolder, fitted: Estimator) -> None:
+    """With its last checkpoint alone, since that is the one that was judged."""
+    model, source = chosen.agent.model, chosen.folder
+    for name in "record", "config", "metrics":
+        files.write_bytes(getattr(folder, name), getattr(source, name).read_bytes())
+    Checkpoints(folder.checkpoints).save(state_of(model))
+    with files.atomically(folder.tensorboard) as draft:
+        shutil.copytree(source.tensorboard, draft)
+    estimates.write(folder, [chosen.estimate], chosen.agent)
+    export_models(model, folder.export)
+    if isinstance(fitted, ModelEstimator):
+        files.write_bytes(folder.rollouts, display.rollouts(fitted, model, deterministic=True))
+
+
+def _summary(
+    candidates: Sequence[Candidate], chosen: Candidate, folder: RunFolder, fitted: Estimator
+) -> str:
+    named = [(one.folder.root.name, one.estimate) for one in candidates]
+    lines = [display.table("candidate", named, chosen.agent.model.spec)]
+    if chosen.estimate.verdict == "better":
+        lines.append(f"Kept {chosen.folder.root.name}. {chosen.estimate.reason}")
+    else:
+        why = (
+            "" if fitted.can_show_a_gain else " These logs are too narrow or too short to show any."
+        )
+        lines.append(f"No policy is shown to be better, so plain cloning is kept.{why}")
+    if isinstance(fitted, ModelEstimator):
+        lines.append(f"It is drawn beside the log in {folder.rollouts}")
+    lines.append(
+        f"The run is {folder.root}. Act as it was judged: with agent.controller(), or with the "
+        "exported policy's signature `deterministic`."
+    )
+    return "\n".join(lines)
+
+
+def _earlier_summary(folder: RunFolder, request: dict) -> str:
+    try:
+        record = json.loads(files.read_text(folder.tuning))
+        if all(record[key] == value for key, value in request.items()):
+            return record["summary"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{folder.tuning} is damaged ({error!r}). Delete it.") from None
+    raise InputError(f"{folder.root} was tuned with other settings. Pick a new --root_dir.")
