@@ -83,7 +83,7 @@ def _command(name: str, preset: str, suggested: dict[str, object], own: list[str
     """A history or a limit that the user's own files or bindings set stands."""
     from floq_tf._src.runs.config import Config
 
-    usual, given = (Config.parse(x, warn=False).bindings() for x in ([], _FILES.value))
+    usual, given = Config.parse([]).bindings(), Config.parse(_FILES.value).bindings()
     ours = [
         f"{key}={value}"
         for key, value in suggested.items()

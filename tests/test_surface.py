@@ -13,11 +13,11 @@ import floq_tf
 from floq_tf._src.runs.config import Config
 from tests.helpers import ROOT, python
 
-COMMANDS = "benchmark describe evaluate export generate report sweep train"
+COMMANDS = "benchmark describe evaluate export generate report sweep train tune"
 MEMBERS = {
-    "Agent": "act build from_gin q summary update",
+    "Agent": "act build controller from_gin q summary update",
     "Callback": "on_evaluation on_log on_train_begin on_train_end",
-    "Dataset": "load __len__",
+    "Dataset": "from_transitions load __len__",
     "ReplayBuffer": "add_batch add_sequence as_dataset capacity clear data_spec gather_all "
     "get_next num_frames",
     "extend.Critic": "build",

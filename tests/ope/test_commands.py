@@ -3,11 +3,13 @@
 import json
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import floq_tf
@@ -40,31 +42,67 @@ def run(walked, tmp_path):
 def test_the_page(walked):
     folder, done = walked
     print(done.stdout, done.stderr)
-    assert "python -m floq_tf.evaluate --root_dir=runs/heater --offline" in done.stderr
-    found = json.loads((folder / "heater.json").read_text())
-    assert [(one["step"], one["horizon"]) for one in found] == [(200, 30), (400, 30)]
-    assert all(f"`{key}`" in PAGE for key in found[0])
-    best = max(found, key=lambda one: one["value"])
-    assert best["verdict"] == "better"
-    assert f"Step {best['step']} is the best by an estimate" in done.stderr
-    assert (folder / "runs/heater/estimates.png").read_bytes().startswith(b"\x89PNG")
-    cold, warm = map(float, done.stdout.splitlines()[-1].strip("[]").split())
-    assert cold > 80 > 20 > warm
+    assert "Agent.history=" in done.stdout
+    assert "Agent.max_action_change=(5.0,)" in done.stdout
+    record = json.loads((folder / "runs/heater/tuning.json").read_text())
+    best = record["estimates"][record["chosen"]]
+    assert all(f"`{key}`" in PAGE for key in best)
+    assert (best["verdict"], best["estimator"], best["deterministic"]) == ("better", "model", True)
+    assert f"Kept {record['chosen']}. The policy is better than the incumbent" in done.stdout
+    assert (folder / "runs/heater/rollouts.png").read_bytes().startswith(b"\x89PNG")
+    assert (folder / "runs/heater/export/policy/2000/saved_model.pb").exists()
+    cold, warm = map(float, done.stdout.splitlines()[-2:])
+    assert 45 >= cold > 41 > 39 > warm >= 35
 
 
-def test_one_step_from_another_folder_with_best_of_n(run, capsys):
-    ranking = (run / "estimates.json").read_bytes()
-    flags = "--offline", "--step=200", "--updates=10", "--num_candidates=2"
+@pytest.fixture(autouse=True)
+def _beside_the_rewards(walked, monkeypatch):
+    monkeypatch.chdir(walked[0])
+
+
+def test_tuning_again_repeats_its_summary_or_refuses_other_settings(walked, capsys):
+    flags = shlex.split((walked[0] / "described.txt").read_text().splitlines()[-1])[3:]
+    flags += [
+        f"--gin_param={name}=2000" for name in ("Schedule.offline_steps", "Agent.decay_steps")
+    ]
+    assert helpers.command("tune", *flags, "--root_dir=runs/heater", "--alphas=0.1") == 0
+    assert capsys.readouterr().out in walked[1].stdout
+    assert helpers.command("tune", *flags, "--root_dir=runs/heater", "--alphas=1") == 2
+    assert "tuned with other settings" in capsys.readouterr().err
+
+
+def test_a_log_that_supports_nothing_keeps_cloning(tmp_path, capsys):
+    values = np.random.default_rng(0).uniform(-1, 1, 40)
+    np.savez(tmp_path / "log.npz", obs=values, act=values, rew=values)
+    flags = f"--gin_file={helpers.TINY}", f"--gin_param=Task.dataset={tmp_path}/log.npz"
+    assert helpers.command("tune", *flags, f"--root_dir={tmp_path}/run") == 0
+    assert "No policy is shown to be better, so plain cloning is kept" in capsys.readouterr().out
+    assert floq_tf.load(tmp_path / "run", "best").critic is None
+
+
+def test_every_checkpoint_is_ranked_and_the_best_falls_to_the_next(walked, tmp_path):
+    run = Path(shutil.copytree(walked[0] / "runs/heater/candidates/alpha-0.1", tmp_path / "run"))
+    state = helpers.checkpoint(run, 2000)
+    blank = {name: 0 * x for name, x in state.items() if name.startswith("averaged_policy")}
+    np.savez(run / "checkpoints/2001.npz", **state | blank | {"step": np.array(2001)})
+    flags = "--offline", "--deterministic", "--step=all", f"--json={tmp_path}/all.json"
     assert helpers.command("evaluate", f"--root_dir={run}", *flags) == 0
-    assert "Cannot tell: the evaluator has not settled" in capsys.readouterr().out
+    trained, idle = json.loads((tmp_path / "all.json").read_text())
+    assert (trained["verdict"], idle["verdict"], idle["action_travel"]) == ("better", "worse", [0])
+    for name in "estimates.png", "rollouts.png":
+        assert (run / name).read_bytes().startswith(b"\x89PNG")
+    assert floq_tf.load(run, "best").step == 2000
+    (run / "checkpoints/2000.npz").unlink()
+    assert floq_tf.load(run, "best").step == 2001
+
+
+def test_fqe_with_best_of_n_leaves_the_ranking_alone(run, capsys):
+    ranking = (run / "estimates.json").read_bytes()
+    flags = "--offline", "--updates=10", "--num_candidates=2", "--incumbent=mode != 'MAN'"
+    assert helpers.command("evaluate", f"--root_dir={run}", *flags) == 0
+    shown = capsys.readouterr().out
+    assert all(x in shown for x in ("with mode != 'MAN'", "fitted Q evaluation", "Cannot tell"))
     assert (run / "estimates.json").read_bytes() == ranking
-
-
-def test_the_best_falls_to_the_next_that_is_kept(run, caplog):
-    first = floq_tf.load(run, "best").step
-    (run / f"checkpoints/{first}.npz").unlink()
-    assert floq_tf.load(run, "best").step == 600 - first
-    assert "by an estimate from logs, not by rollouts" in caplog.text
 
 
 def test_acting_otherwise_voids_the_ranking(run):

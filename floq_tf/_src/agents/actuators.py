@@ -30,12 +30,14 @@ class Actuators:
         is_continuous = np.array([levels is None for levels in self.levels])
         self._is_relative = np.isfinite(self.max_change) & is_continuous
         # The critic must tell the data's changes apart, even those that the agent may not make.
-        largest = np.maximum(self.max_change, np.float32(spec.largest_action_change or 0))
+        largest = np.maximum(
+            self.max_change, np.asarray(spec.largest_action_change or 0, np.float32)
+        )
         self._scale = np.where(self._is_relative, largest, self.radius)
         # A little less than the limit, or rounding the sum could overshoot it.
         rounding = 4 * np.spacing(np.maximum(np.abs(self._low), np.abs(self._high)))
         self._reach = np.minimum(self.max_change + np.where(is_continuous, -1, 1) * rounding, 1e30)
-        self._reach = np.float32(np.maximum(self._reach, 0))
+        self._reach = np.asarray(np.maximum(self._reach, 0), np.float32)
 
     def to_agent(self, actions: tf.Tensor, previous: tf.Tensor | None) -> tf.Tensor:
         scale = np.where(self._scale > 0, self._scale, np.float32(1))
@@ -60,7 +62,7 @@ class Actuators:
         return tf.stack(taken[1:], axis=1)
 
     def _origins(self, previous: tf.Tensor) -> tf.Tensor:
-        relative = np.float32(self._is_relative)
+        relative = np.asarray(self._is_relative, np.float32)
         return relative * previous + (1 - relative) * self.center
 
     def _bounded(self, actions: tf.Tensor) -> tf.Tensor:
@@ -72,7 +74,7 @@ class Actuators:
         columns = tf.unstack(actions, axis=-1)
         for i, levels in enumerate(self.levels):
             if levels:
-                values = np.float32(levels)
+                values = np.asarray(levels, np.float32)
                 distances = tf.abs(columns[i][..., None] - values)
                 if previous is not None:
                     too_far = tf.abs(previous[:, i, None] - values) > self._reach[i]

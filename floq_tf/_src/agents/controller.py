@@ -82,7 +82,7 @@ class Controller:
 
     def _check_range(self, vectors: np.ndarray, single: bool) -> None:
         low, high = (-np.inf, np.inf) if self._limits is None else self._limits
-        inside = ((low <= vectors) & (vectors <= high)).all(axis=1)
+        inside: Any = ((low <= vectors) & (vectors <= high)).all(axis=1)
         if np.all(self.in_range) and not inside.all():
             log.warning("An observation lies far outside the data: %s", vectors[inside.argmin()])
         self.in_range = bool(inside[0]) if single else inside

@@ -5,7 +5,6 @@ import logging
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
-import numpy as np
 import tensorflow as tf
 
 from floq_tf._src.agents import n_step, weights
@@ -41,8 +40,8 @@ class Model:
         self.updates = tf.Variable(0, dtype=tf.int64, trainable=False)
         self.compiled: dict[str, Any] = {}  # Train steps, which later calls use again.
 
-        self.history = _history(agent, spec)
         self.actuators = Actuators(spec, agent.max_action_change, agent.keep_action_levels)
+        self.history = _history(agent, spec, self.actuators)
         self.normalizer = Normalizer(
             spec, agent.chunk_length, agent.normalize_observations, self.history, self.actuators
         )
@@ -149,8 +148,8 @@ class Model:
         )  # fmt: skip
 
 
-def _history(agent: AgentSettings, spec: Spec) -> History:
-    if agent.history == 1 and not np.any(agent.max_action_change):
+def _history(agent: AgentSettings, spec: Spec, actuators: Actuators) -> History:
+    if agent.history == 1 and not actuators.is_limited:
         return History(images=agent.frame_stack)
     if spec.camera_layout:
         raise InputError(

@@ -49,7 +49,9 @@ class Normalizer:
         if self.history.vector > 1:
             width = self._spec.observation_size + self._spec.action_size
             changes = vectors[:, width:] - vectors[:, :-width]
-            scale = np.tile(np.float32(self._spec.change_scale), self.history.vector - 1)
+            scale = np.tile(
+                np.asarray(self._spec.change_scale, np.float32), self.history.vector - 1
+            )
             parts.append(_softened(changes / scale) if self._normalize else changes)
         return tf.concat(parts, axis=1)
 

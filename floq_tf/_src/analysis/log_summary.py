@@ -38,9 +38,9 @@ def text(data: Dataset, spec: Spec, has_rewards: bool = True) -> str:
     names = layouts.column_names("actions", data.action_layout, spec.action_size)
     for name, levels in list(zip(names, spec.action_levels or (), strict=False))[:_MOST_COLUMNS]:
         if levels:
-            values = listed(f"{level:g}" for level in levels)
+            shown = listed(f"{level:g}" for level in levels)
             lines.append(
-                f"{name} takes only {len(levels)} values, and is served at those: {values}."
+                f"{name} takes only {len(levels)} values, and is served at those: {shown}."
             )
     if data.incumbent:
         lines.append(

@@ -47,7 +47,7 @@ def _places(module: str) -> list[str]:
     with contextlib.suppress(ImportError, ValueError):
         if spec := importlib.util.find_spec(top := module.partition(".")[0]):
             inner = module.removeprefix(top).replace(".", "/")
-            return [f"{x}{inner}" for x in spec.submodule_search_locations or [spec.origin]]
+            return [f"{x}{inner}" for x in spec.submodule_search_locations or [str(spec.origin)]]
     return []
 
 

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from floq_tf._src.base import hardware
+from floq_tf._src.base import hardware, memory
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.graphs import traced
 from floq_tf._src.data.variables import assign_rows
 
-COPY_BYTES = 2**24  # Bulk loads go in pieces, since TensorFlow copies what it is handed.
 _MAX_DRAWS = 10_000
 
 
@@ -202,9 +201,9 @@ class ReplayBuffer:
         return locate(state[1])
 
     def _copy(self, leaf: np.ndarray, table: tf.Variable) -> None:
-        """Writes [rows, T, ...] after the newest item."""
+        """Writes [rows, T, ...] after the newest item, in pieces: TensorFlow copies each."""
         length, added = leaf.shape[1], int(self._added)
-        piece = max(1, COPY_BYTES // max(1, leaf[:, :1].nbytes))
+        piece = max(1, memory.PIECE_BYTES // max(1, leaf[:, :1].nbytes))
         for begin in range(max(0, length - self._max_length), length, piece):
             values = leaf[:, begin : begin + piece].swapaxes(0, 1)
             rows = values.reshape(-1, *table.shape[1:])

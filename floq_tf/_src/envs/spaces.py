@@ -43,7 +43,9 @@ def levels(space: gymnasium.Space) -> list[list[float] | None] | None:
 def action_box(space: gymnasium.Space) -> Box:
     if not (discrete := levels(space)):
         return flat_box(space)
-    return Box(*np.float32([(values[0], values[-1]) for values in discrete if values]).T)
+    return Box(
+        *np.asarray([(values[0], values[-1]) for values in discrete if values], np.float32).T
+    )
 
 
 def layout(space: gymnasium.Space) -> Layout | None:

@@ -28,8 +28,7 @@ _ERFC = np.polyfit(_T, np.log(scipy.special.erfcx(2 / _T - 2) / _T), 10).tolist(
 _STRIP = 8  # Columns.
 
 _BFLOAT16 = contextvars.ContextVar("bfloat16", default=False)
-_XLA_CPU = contextvars.ContextVar("xla_cpu", default=False)
-_XLA_GPU = contextvars.ContextVar("xla_gpu", default=False)
+_XLA: contextvars.ContextVar[str | None] = contextvars.ContextVar("xla_device", default=None)
 _EXPORT: contextvars.ContextVar[str | None] = contextvars.ContextVar("export", default=None)
 
 
@@ -50,7 +49,7 @@ def is_exported() -> bool:
 @contextlib.contextmanager
 def tuned(*, bfloat16: bool, xla_cpu: bool) -> Iterator[None]:
     """Selects the kernels of what is traced inside. Outside, all is plain float32."""
-    tokens = _BFLOAT16.set(bfloat16), _XLA_CPU.set(xla_cpu), _XLA_GPU.set(not xla_cpu)
+    tokens: Any = _BFLOAT16.set(bfloat16), _XLA.set("CPU" if xla_cpu else "GPU")
     try:
         yield
     finally:
@@ -59,18 +58,22 @@ def tuned(*, bfloat16: bool, xla_cpu: bool) -> Iterator[None]:
 
 
 def is_xla_gpu() -> bool:
-    return _XLA_GPU.get()
+    return _XLA.get() == "GPU"
+
+
+def _is_xla_cpu() -> bool:
+    return _XLA.get() == "CPU"
 
 
 def of_task(*values: float | np.ndarray) -> list[Any]:
     """Numbers that differ between tasks. A CPU's cached train step takes them as inputs."""
-    return [as_input(value) if _XLA_CPU.get() else value for value in values]
+    return [as_input(value) if _is_xla_cpu() else value for value in values]
 
 
 def matmul(x: tf.Tensor, kernel: tf.Tensor, hidden: bool = False) -> tf.Tensor:
     """x @ kernel, as float32. Only between `hidden` layers may the factors be rounded."""
     dtype = tf.bfloat16 if hidden and _BFLOAT16.get() else tf.float32
-    if dtype == tf.float32 and not _XLA_CPU.get():
+    if dtype == tf.float32 and not _is_xla_cpu():
         return x @ kernel
 
     if x.shape.rank < kernel.shape.rank:  # Or XLA would lay the members out last, and copy.
@@ -101,7 +104,7 @@ def rounded_matmul(left: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
 
 def transpose(x: tf.Tensor) -> tf.Tensor:
     """Of the last two axes. Folded into a product, it would cost that product its fast kernel."""
-    if not _XLA_CPU.get():
+    if not _is_xla_cpu():
         return tf.linalg.matrix_transpose(x)
     *stack, rows, columns = x.shape
     if columns % _STRIP == 0 and min(rows, columns) >= 128:
@@ -126,7 +129,7 @@ def barrier(nested: T) -> T:
 
 def gelu(x: tf.Tensor) -> tf.Tensor:
     """The tanh approximation, as in JAX. tf.nn.gelu's goes through a slow power."""
-    return _gelu_with_gradient(x) if _XLA_CPU.get() else x * _gate(x)
+    return _gelu_with_gradient(x) if _is_xla_cpu() else x * _gate(x)
 
 
 def lean_gelu(x: tf.Tensor) -> tf.Tensor:
@@ -153,14 +156,14 @@ def add_bias(x: tf.Tensor, bias: tf.Tensor) -> tf.Tensor:
     def forward(x: tf.Tensor, bias: tf.Tensor) -> tuple[tf.Tensor, Callable]:
         return x + bias[..., None, :], lambda upstream: (upstream, _sum_rows(upstream))
 
-    if _XLA_CPU.get():
+    if _is_xla_cpu():
         return forward(x, tf.convert_to_tensor(bias))
     return x + tf.expand_dims(bias, -2)  # tf2onnx misreads [..., None, :] inside a loop.
 
 
 def layer_norm(x: tf.Tensor, scale: tf.Tensor) -> tf.Tensor:
     """x [..., N, D] standardised over D, times scale [..., D]."""
-    if _XLA_CPU.get():
+    if _is_xla_cpu():
         return _layer_norm_by_products(x, tf.convert_to_tensor(scale))
     if is_xla_gpu():  # Both sums in one pass, and so in one kernel.
         mean, square = (tf.reduce_mean(y, -1, keepdims=True) for y in (x, x * x))

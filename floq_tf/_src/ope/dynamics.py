@@ -71,7 +71,7 @@ class Dynamics:
         """Of the observation in one step: [E, B, O]."""
         inputs = self._inputs(states, actions)
         changes = _with_one(inputs) @ self._linear + self._share * self._network(_soft(inputs))
-        return np.float32(changes * self.change_scale * ~self.replayed)
+        return np.asarray(changes * self.change_scale * ~self.replayed, np.float32)
 
     def outcomes(
         self, states: np.ndarray, actions: np.ndarray, changes: np.ndarray
@@ -112,10 +112,14 @@ class Dynamics:
         states, actions, changes = (x[0] for x in self.logged(rows))
         inputs, targets = self._inputs(states, actions), changes / self.change_scale
         known = _with_one(inputs)
-        self._linear = np.float32([_ridge(known[own], targets[own]) for own in resamples])
+        self._linear = np.asarray(
+            [_ridge(known[own], targets[own]) for own in resamples], np.float32
+        )
         left = targets - known @ self._linear.mean(axis=0)
         scale = _moments(left, floor=1e-4)[1]
-        self._network = Regression(_soft(inputs), np.float32(left / scale), resamples, _huber, seed)
+        self._network = Regression(
+            _soft(inputs), np.asarray(left / scale, np.float32), resamples, _huber, seed
+        )
 
         # Where the network has only learned noise, held-out rows give it no share.
         states, actions, changes = self.logged(held_out)
@@ -139,7 +143,7 @@ class Dynamics:
             return tf.square(outputs[..., 0] - targets[..., 0]) + end_loss
 
         inputs = self._outcome_inputs(*(x[0] for x in self.logged(rows)))
-        self._outcomes = Regression(inputs, np.float32(targets), resamples, loss, seed)
+        self._outcomes = Regression(inputs, np.asarray(targets, np.float32), resamples, loss, seed)
 
     def _test(self, rows: np.ndarray, held_out: np.ndarray, random: np.random.Generator) -> None:
         """Finds the columns to replay, and then the error with those replayed."""
@@ -197,11 +201,13 @@ class Dynamics:
 
 def _moments(values: np.ndarray, floor: float = 1e-6) -> tuple[np.ndarray, np.ndarray]:
     mean, std = outliers.mean_and_std(values, outliers.find(values))
-    return np.float32(mean), np.float32(np.maximum(std, floor * (1 + np.abs(mean))))
+    return np.asarray(mean, np.float32), np.asarray(
+        np.maximum(std, floor * (1 + np.abs(mean))), np.float32
+    )
 
 
 def _ridge(inputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    x = np.float64(inputs)
+    x = inputs.astype(np.float64)
     return np.linalg.solve(x.T @ x + _RIDGE * len(x) * np.eye(x.shape[1]), x.T @ targets)
 
 
@@ -211,7 +217,7 @@ def _with_one(inputs: np.ndarray) -> np.ndarray:
 
 def _soft(inputs: np.ndarray) -> np.ndarray:
     """Nearly the same within three deviations, and logarithmic beyond."""
-    return np.float32(3 * np.arcsinh(inputs / 3))
+    return np.asarray(3 * np.arcsinh(inputs / 3), np.float32)
 
 
 def _huber(outputs: tf.Tensor, targets: tf.Tensor) -> tf.Tensor:

@@ -37,7 +37,9 @@ class Logs:
         self.discount, self.incumbent = model.settings.discount, parts[0].incumbent
         self.exploration = float(actuators.exploration(parts[0]).min())
         first_actions = model.spec.median_actions or np.median(data.actions, axis=0)
-        self.histories = Histories(data, np.float32(first_actions), model.actuators.max_change)
+        self.histories = Histories(
+            data, np.asarray(first_actions, np.float32), model.actuators.max_change
+        )
 
         is_incumbent = np.concatenate([part.incumbent_rows() for part in parts])
         ends = self._cut((data.ends == 1) | np.diff(is_incumbent, append=False))

@@ -1,6 +1,7 @@
 """Arrays as TF-Agents, TorchRL and ExORL lay them out. Their keys tell them from other logs."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -86,7 +87,7 @@ def _paired(
     ends: np.ndarray,
 ) -> Steps:
     """With the observations of `rows` and `next_rows`, counted through the leading `shape`."""
-    columns = {"terminals": ended, "episode_ends": ends}
+    columns: dict[str, Any] = {"terminals": ended, "episode_ends": ends}
     for key, column in steps.columns.items():
         if column.shape[: len(shape)] != shape or column.dtype.kind == "O":
             columns[key] = Unreadable("has no number for each step.")

@@ -60,7 +60,7 @@ def new_model(config: Config, data: Data, env: Env | None, *starts: WarmStart) -
         start.copy_into(model)
     for i, levels in enumerate(model.actuators.levels):
         if levels:
-            log.info("Action %d is served at the levels %s.", i, np.float32(levels))
+            log.info("Action %d is served at the levels %s.", i, np.asarray(levels, np.float32))
     return model
 
 

@@ -205,7 +205,7 @@ class Columns:
 
 def as_columns(arrays: Any) -> dict[str, Any]:
     """From a dict that may hold dicts, lists and None."""
-    columns = {}
+    columns: dict[str, Any] = {}
     for key, array in layouts.leaves(arrays).items():
         try:
             if array is not None:

@@ -66,7 +66,7 @@ def rewards(
     if (bad := ~(np.abs(values.ravel()) < LARGEST)).any():
         place = table.report.place(rows[bad.argmax()])
         table.report.fail(f"the reward function gives {values.ravel()[bad][0]:g} for {place}.")
-    return np.float32(values.ravel())
+    return np.asarray(values.ravel(), np.float32)
 
 
 def matching(table: Table, condition: str) -> np.ndarray:

@@ -257,7 +257,7 @@ def _action_levels(
         return None  # There, giving bounds says that the values in between make sense.
     found = actuators.levels(data.actions)
     lows, highs = (
-        np.broadcast_to(np.float32(default if bound is None else bound), len(found))
+        np.broadcast_to(np.asarray(default if bound is None else bound, np.float32), len(found))
         for bound, default in ((low, -np.inf), (high, np.inf))
     )
     for i, levels in enumerate(found):

@@ -223,7 +223,7 @@ def random_dataset(env: Env, episodes: int) -> Dataset:
     def policy(*_: Any) -> np.ndarray:
         shape = 100, *box.shape
         if env.action_levels:
-            return np.float32(random.integers(box.low, box.high, shape, endpoint=True))
+            return np.asarray(random.integers(box.low, box.high, shape, endpoint=True), np.float32)
         return random.uniform(box.low, box.high, shape).astype(np.float32)
 
     played = [play(env, policy, seeds.derive(0, "random data", i)) for i in range(episodes)]
