@@ -15,6 +15,7 @@ from pathlib import Path
 
 from absl import flags
 
+from floq_tf._src.base import user_code
 from floq_tf._src.commands import cli, compile_cache
 
 __all__: list[str] = []
@@ -45,14 +46,21 @@ _POLICY_FROM = flags.DEFINE_string(
 @compile_cache.kept()
 def _main() -> None:
     cli.start_tensorflow()
-    from floq_tf._src.runs import callbacks, estimates, launch, warm_start
+    from floq_tf._src.runs import warm_start
+
+    if _INIT_FROM.value and not _FILES.value and (source := warm_start.locate(_INIT_FROM.value)[0]):
+        source.read_record()  # For its errors.
+        with user_code.named_by(source.root):
+            _train([str(source.config)])
+    else:
+        _train(_FILES.value)
+
+
+def _train(files: list[str]) -> None:
+    from floq_tf._src.runs import callbacks, estimates, launch
     from floq_tf._src.runs.config import Config
     from floq_tf._src.runs.folder import RunFolder
 
-    files = _FILES.value
-    if _INIT_FROM.value and not files and (source := warm_start.locate(_INIT_FROM.value)[0]):
-        source.read_record()  # For its errors.
-        files = [str(source.config)]
     seed = [] if _SEED.value is None else [f"Agent.seed={_SEED.value}"]
     config = Config.parse(files, [*_PARAMS.value, *seed])
     folder = RunFolder(_ROOT_DIR.value or _default_root(config.agent.seed))

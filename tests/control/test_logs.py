@@ -77,7 +77,7 @@ def test_only_the_incumbents_stretches_are_compared_with():
     np.testing.assert_allclose(found.values, -(1 - 0.9**30) / 0.1)
 
 
-@pytest.mark.parametrize("condition", ["mode == 'MAN'", "mode=='MAN'", "mode != AUTO", "code == 2"])
+@pytest.mark.parametrize("condition", ["mode == 'MAN'", "Mode=='man'", "mode != AUTO", "code == 2"])
 def test_ways_to_name_the_incumbent(condition):
     table = LOG.assign(code=np.where(LOG["mode"] == "MAN", 2, 1))
     found = Dataset.load(table, oven.COLUMNS, incumbent=condition).incumbent_rows()
@@ -107,7 +107,7 @@ def test_a_reward_takes_logged_next_observations_and_replaces_the_logged_one(tmp
 @pytest.mark.parametrize(
     ("table", "options", "words"),
     [
-        (LOG, {"incumbent": "mode == 'auto'"}, "no row has .* AUTO, MAN"),
+        (LOG, {"incumbent": "mode == 'REMOTE'"}, "no row has .* AUTO, MAN"),
         (LOG, {"incumbent": "mod == 'AUTO'"}, "Did you mean mode"),
         (LOG, {"incumbent": "AUTO"}, "Name the incumbent as in"),
         (LOG, {"reward": lambda row, _: row["haet"]}, "no column 'haet', for the reward"),

@@ -96,5 +96,7 @@ def test_a_critic_has_settled_when_its_q_stands_still():
     def rows(values):
         return [{"critic/q": q} for q in values]
 
-    assert tuning.has_settled(rows([-30, -20, -12, -10, -9, -10, -9, -9]), (-50, 0))
-    assert not tuning.has_settled(rows(np.linspace(-20, -10, 8)), (-50, 0))
+    rising = np.linspace(-20, -10, 8)
+    assert tuning.has_settled([rows([-30, -20, -12, -10, -9, -10, -9, -9])], (-50, 0))
+    assert not tuning.has_settled([rows(rising - 10), rows(rising)], (-50, 0))
+    assert tuning.has_settled([rows(rising), rows(rising)], (-50, 0))  # As the rate decays.

@@ -136,7 +136,9 @@ def replay(config: Config, repeats: int) -> Row:
     size = config.replay.capacity = config.schedule.online_steps = len(_load(config)[1].training)
     mixed_replay = prepare(config)[1].replay
     model = config.agent.model
-    widths = Transition.shapes(model.spec.observation_size, model.spec.action_size)
+    widths = Transition.shapes(
+        model.spec.observation_size + len(model.history.first_actions), model.spec.action_size
+    )
     mixed_replay.restore(Transition(*(np.ones((size, *width), np.float32) for width in widths)))
     transition = Transition(*(np.ones(width, np.float32) for width in widths))
 

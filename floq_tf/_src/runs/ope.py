@@ -60,6 +60,8 @@ def read_logs(folder: RunFolder, others: list[str], incumbent: str | None = None
     config, source = Config.of_run(folder), folder.read_record()["data"]
     task, spec = config.task, folder.read_spec()
     task.incumbent = incumbent or task.incumbent
+    if Path((reward := (source or {}).get("reward", "")).rpartition(":")[0]).is_file():
+        task.reward = reward
     if others:
         task.dataset = tuple(others)
         return task.data(task.read_logs(), None, {}).parts

@@ -27,7 +27,7 @@ from floq_tf._src.tasks.task import Data
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-SETTLED = 0.02  # Q has settled if a round's last quarter moves it by less, as a share of its range.
+SETTLED = 0.02  # Q stands still if it moves by less than this share of its range.
 MOST_EXTRA_ROUNDS = 4  # Over all alphas.
 PATIENCE = 2  # After so many alphas below the best supported one, smaller ones are not tried.
 _ROWS = 8  # Of metrics in a round.
@@ -70,9 +70,12 @@ def choose(candidates: Sequence[Candidate]) -> Candidate:
     return max(better, key=lambda one: one.estimate.difference_low, default=candidates[0])
 
 
-def has_settled(rows: Sequence[Row], value_range: tuple[float, float]) -> bool:
-    *_, before, last = np.array_split([row["critic/q"] for row in rows], min(4, len(rows)))
-    return bool(abs(last.mean() - before.mean()) < SETTLED * np.ptp(value_range))
+def has_settled(rounds: Sequence[Sequence[Row]], value_range: tuple[float, float]) -> bool:
+    """Whether Q stood still over the last quarter of the last round, or since the round before."""
+    quarters = [np.array_split([row["critic/q"] for row in rows], 4) for rows in rounds]
+    earlier = [quarters[-1][-2], *(own[-1] for own in quarters[-2:-1])]
+    moves = [abs(quarters[-1][-1].mean() - q.mean()) for q in earlier]
+    return bool(min(moves) < SETTLED * np.ptp(value_range))
 
 
 class _Search:
@@ -102,11 +105,13 @@ class _Search:
         source, spare_rounds = None, MOST_EXTRA_ROUNDS
         for alpha in alphas if fitted.can_show_a_gain else ():
             name, binding = f"alpha-{alpha:g}", f"{self._policy}.alpha={alpha}"
+            rounds = []
             try:
                 for turn in range(spare_rounds + 1):
                     own = name + f"-round-{turn + 1}" * bool(turn)
                     source, agent, rows = self._train(own, [binding], source)
-                    if has_settled(rows, agent.model.problem.value_range()):
+                    rounds.append(rows)
+                    if has_settled(rounds, agent.model.problem.value_range()):
                         break
                 else:
                     log.warning("The critic has not settled: raise Schedule.offline_steps.")

@@ -11,6 +11,7 @@ import numpy as np
 
 from floq_tf._src.base import typos
 from floq_tf._src.base.errors import InputError
+from floq_tf._src.tables import roles
 from floq_tf._src.tables.load_report import listed
 from floq_tf._src.tables.table import LARGEST, Table
 
@@ -27,7 +28,7 @@ class _Columns(Mapping):
     def __getitem__(self, key: str) -> np.ndarray:
         if key in self._aliases:
             return self._aliases[key]()
-        return _column(self._table, key, "the reward")[self._rows]
+        return self._table.column(_key(self._table, key, "the reward"))[self._rows]
 
     def __contains__(self, key: object) -> bool:
         return key in self._table.keys
@@ -74,7 +75,7 @@ def matching(table: Table, condition: str) -> np.ndarray:
     name, *rest = (part.strip() for part in re.split("(==|!=)", str(condition), maxsplit=1))
     if not rest:
         raise InputError(f"Name the incumbent as in \"mode == 'AUTO'\", and not as {condition!r}.")
-    values = _column(table, name.strip("'\"`"), "the incumbent")
+    values = table.column(key := _key(table, name.strip("'\"`"), "the incumbent"))
     try:
         wanted = ast.literal_eval(rest[1])
     except (ValueError, SyntaxError):
@@ -82,17 +83,21 @@ def matching(table: Table, condition: str) -> np.ndarray:
     if values.ndim > 1 or not isinstance(wanted, str | float | int):
         raise InputError(f"The incumbent {condition!r} must compare one column with one value.")
     if values.dtype.kind == "f" and isinstance(wanted, str):  # Words such as 'ON' read as numbers.
-        values = table.text(name.strip("'\"`"))
-    is_equal = values == (wanted if values.dtype.kind == "f" else str(wanted))
+        values = table.text(key)
+    labels, codes = np.unique(values, return_inverse=True)
+    is_text = values.dtype.kind != "f"
+    same = [roles.plain(x) == roles.plain(str(wanted)) if is_text else x == wanted for x in labels]
+    is_equal = np.array(same)[codes]
     if not (found := is_equal if rest[0] == "==" else ~is_equal).any():
-        table.report.fail(f"no row has {condition}. Its values: {listed(np.unique(values), 8)}.")
+        table.report.fail(f"no row has {condition}. Its values: {listed(labels, 8)}.")
     return found
 
 
-def _column(table: Table, key: str, purpose: str) -> np.ndarray:
-    if key not in table.keys:
+def _key(table: Table, name: str, purpose: str) -> str:
+    alike = [key for key in table.keys if roles.plain(key) == roles.plain(str(name))]
+    if not alike:
         table.report.fail(
-            f"there is no column {key!r}, for {purpose}.{typos.suggestion(str(key), table.keys)} "
+            f"there is no column {name!r}, for {purpose}.{typos.suggestion(str(name), table.keys)} "
             f"Columns found: {listed(table.keys, 30)}."
         )
-    return table.column(key)
+    return name if name in alike else alike[0]

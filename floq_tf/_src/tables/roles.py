@@ -107,14 +107,14 @@ def assign(shapes: Mapping[str, tuple], picks: Picks, report: LoadReport) -> Rol
 def _match(role: str, patterns: Sequence[str], keys: list[str], report: LoadReport) -> list[str]:
     found: list[str] = []
     for pattern in patterns:
-        plain = _plain(pattern)
+        loose = plain(pattern)
         tries = (
             lambda key, pattern=pattern: key == pattern or key.startswith(f"{pattern}/"),
             lambda key, pattern=pattern: fnmatch.fnmatchcase(key, pattern),
-            lambda key, plain=plain: plain == _plain(key) or fnmatch.fnmatch(_plain(key), plain),
-            lambda key, plain=plain: (  # A dict's key, without the dict's name.
+            lambda key, loose=loose: loose == plain(key) or fnmatch.fnmatch(plain(key), loose),
+            lambda key, loose=loose: (  # A dict's key, without the dict's name.
                 canonical(key.partition("/")[0]) == role
-                and fnmatch.fnmatch(_plain(key.partition("/")[2]), plain)
+                and fnmatch.fnmatch(plain(key.partition("/")[2]), loose)
             ),
         )
         matches = next(filter(None, (list(filter(fits, keys)) for fits in tries)), None)
@@ -198,5 +198,6 @@ def _word(name: str) -> str:
     return "".join(filter(str.isalnum, name.lower()))
 
 
-def _plain(name: str) -> str:
+def plain(name: str) -> str:
+    """Without what people type differently: case, spaces around it, and Unicode's variants."""
     return unicodedata.normalize("NFKC", name).strip().casefold()

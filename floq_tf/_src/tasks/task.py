@@ -157,6 +157,8 @@ class Task(Settings):
                     return self.data(dataset, validation, source | {"held_out_episodes": 0})
             else:
                 dataset = self.read_logs()
+        if ".py:" in (self.reward or ""):  # So that it is found from another working directory.
+            source = source | {"reward": os.path.abspath(files.expand(str(self.reward)))}
         return self.split(dataset, source, env, earlier)
 
     def _find_file(self, ogbench: OGBench, earlier: Source) -> tuple[Path, Source]:

@@ -55,12 +55,8 @@ def test_the_page(walked):
     assert 45 >= cold > 41 > 39 > warm >= 35
 
 
-@pytest.fixture(autouse=True)
-def _beside_the_rewards(walked, monkeypatch):
+def test_tuning_again_repeats_its_summary_or_refuses_other_settings(walked, capsys, monkeypatch):
     monkeypatch.chdir(walked[0])
-
-
-def test_tuning_again_repeats_its_summary_or_refuses_other_settings(walked, capsys):
     flags = shlex.split((walked[0] / "described.txt").read_text().splitlines()[-1])[3:]
     flags += [
         f"--gin_param={name}=2000" for name in ("Schedule.offline_steps", "Agent.decay_steps")
