@@ -28,7 +28,7 @@ _ROOT_DIR = flags.DEFINE_string(
 )
 _SEED = flags.DEFINE_integer("seed", None, "Short for --gin_param=Agent.seed=N.", 0, None, _OPTIONS)
 _ALPHAS = flags.DEFINE_list(
-    "alphas", "1,0.3,0.1,0.03,0.01,0.003", "To try, for rewards that span 1.", _OPTIONS
+    "alphas", "1,0.1,0.03,0.01", "To try, for rewards that span 1.", _OPTIONS
 )
 
 

@@ -41,7 +41,8 @@ class Logs:
             data, np.asarray(first_actions, np.float32), model.actuators.max_change
         )
 
-        is_incumbent = np.concatenate([part.incumbent_rows() for part in parts])
+        self._horizon = math.ceil(round(1 / (1 - self.discount), 6))
+        is_incumbent = self._undisturbed(np.concatenate([part.incumbent_rows() for part in parts]))
         ends = self._cut((data.ends == 1) | np.diff(is_incumbent, append=False))
         self.stretches = np.cumsum(ends) - ends
         rows = np.flatnonzero(is_incumbent)
@@ -60,12 +61,22 @@ class Logs:
             return histories[..., -1, : model.spec.observation_size]
         return histories[..., -model.history.vector :, :].reshape(*histories.shape[:-2], -1)
 
+    def _undisturbed(self, is_incumbent: np.ndarray) -> np.ndarray:
+        """Without the rows in which it recovers from someone else's control, if enough are left.
+
+        A policy that only recovers sooner would otherwise pass for a better one.
+        """
+        rows = np.arange(len(is_incumbent))
+        others = np.maximum.accumulate(np.where(is_incumbent, -1, rows))
+        firsts = np.maximum.accumulate(rows * (np.roll(self.data.ends, 1) == 1))
+        kept = is_incumbent & ((others < firsts) | (rows - others > self._horizon))
+        return kept if kept.sum() >= is_incumbent.sum() / 4 else is_incumbent
+
     def _cut(self, ends: np.ndarray) -> np.ndarray:
         """With more ends where the log hardly ever stops."""
         if np.count_nonzero(self.data.ends) >= _ENOUGH_STRETCHES and not self.incumbent:
             return ends
-        horizon = math.ceil(round(1 / (1 - self.discount), 6))
-        length = np.clip(len(ends) // _ENOUGH_STRETCHES, horizon, _HORIZONS * horizon)
+        length = np.clip(len(ends) // _ENOUGH_STRETCHES, self._horizon, _HORIZONS * self._horizon)
         rows = np.arange(len(ends))
         ages = rows - np.maximum.accumulate(rows * np.roll(ends, 1))
         return ends | (ages % length == length - 1)

@@ -33,16 +33,21 @@ class Rollouts(NamedTuple):
 
 
 def play(
-    dynamics: Dynamics, logs: Logs, policy: Policy, starts: np.ndarray, steps: int
+    dynamics: Dynamics,
+    logs: Logs,
+    policy: Policy,
+    starts: np.ndarray,
+    steps: int,
+    states: np.ndarray | None = None,
 ) -> Rollouts:
     """Each step gets what the model could not explain of the logged step at that time.
 
     That holds the noise, the disturbances and all changes of the replayed columns. So the logged
     actions give the log back, and a policy meets just what the log met. Past the end of a logged
-    episode, the following rows lend theirs.
+    episode, the following rows lend theirs. By default the first `states` are the logged ones.
     """
     data, size = logs.data, logs.data.observations.shape[1]
-    states = dynamics.logged(starts)[0]
+    states = dynamics.logged(starts)[0] if states is None else states
     plan: list[np.ndarray] = []
     taken = []
     is_own = np.ones(len(starts), bool)

@@ -76,6 +76,6 @@ def read_logs(folder: RunFolder, others: list[str], incumbent: str | None = None
         except InputError as error:
             raise InputError(f"{error.message}\nIf the logs have moved, pass --dataset.") from None
     data.training.arrange(spec)
-    if data.training.fingerprint() != source["fingerprint"]:
+    if data.training.fingerprint() != source.get("log_fingerprint", source["fingerprint"]):
         log.warning("The logs have changed since the run was trained. Using them as they are now.")
     return data.parts

@@ -11,13 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from floq_tf._src.agents.agent import Agent
-from floq_tf._src.base import files
+from floq_tf._src.base import files, seeds
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.envs.make import Env
-from floq_tf._src.ope import display, estimator
+from floq_tf._src.ope import display, estimator, model_data
+from floq_tf._src.ope.dynamics import Dynamics
 from floq_tf._src.ope.estimate import Estimate, Estimator
+from floq_tf._src.ope.logs import Logs
 from floq_tf._src.ope.model_estimator import ModelEstimator
-from floq_tf._src.runs import estimates, launch
+from floq_tf._src.runs import estimates, launch, storage
 from floq_tf._src.runs.checkpoints import Checkpoints, Diverged, state_of
 from floq_tf._src.runs.config import Config
 from floq_tf._src.runs.folder import Row, RunFolder
@@ -79,11 +81,15 @@ def has_settled(rounds: Sequence[Sequence[Row]], value_range: tuple[float, float
 
 
 class _Search:
-    """Each alpha starts from the weights of the one before, so the critic keeps what it learned."""
+    """Each alpha starts from the weights of the one before, so the critic keeps what it learned.
+
+    Where a learned model has a say, it also trains on that policy's episodes in such a model.
+    """
 
     def __init__(self, gin_files: Sequence[str], bindings: Sequence[str], folder: RunFolder):
         self._files, self._bindings, self._folder = gin_files, bindings, folder
         self._data: Data | None = None
+        self._simulator: tuple[Dynamics, Logs] | None = None
         config = self.config()
         self._policy = type(config.agent.policy).__name__
         if not hasattr(config.agent.policy, "alpha"):
@@ -98,19 +104,22 @@ class _Search:
 
     def run(self, alphas: Sequence[float]) -> tuple[list[Candidate], Estimator]:
         """Plain cloning comes first."""
-        folder, agent, _ = self._train("cloning", _CLONING)
+        folder, agent = self._train("cloning", _CLONING)
         assert self._data is not None
         fitted = estimator.fit(self._data.parts, agent.model, seed=agent.seed)
         candidates = [Candidate(folder, agent, fitted.estimate(agent.model, deterministic=True))]
+        if isinstance(fitted, ModelEstimator) and len(alphas) > 1:
+            # An ensemble of its own: a policy must not be judged by the errors that it has learned.
+            seed = seeds.derive(agent.seed, "training model")
+            self._simulator = Dynamics(fitted.logs, seed, agent.history), fitted.logs
         source, spare_rounds = None, MOST_EXTRA_ROUNDS
         for alpha in alphas if fitted.can_show_a_gain else ():
-            name, binding = f"alpha-{alpha:g}", f"{self._policy}.alpha={alpha}"
-            rounds = []
+            name, binding, rounds = f"alpha-{alpha:g}", f"{self._policy}.alpha={alpha}", []
             try:
                 for turn in range(spare_rounds + 1):
                     own = name + f"-round-{turn + 1}" * bool(turn)
-                    source, agent, rows = self._train(own, [binding], source)
-                    rounds.append(rows)
+                    source = folder, agent = self._train(own, [binding], source)
+                    rounds.append(folder.read_metrics())
                     if has_settled(rounds, agent.model.problem.value_range()):
                         break
                 else:
@@ -118,9 +127,8 @@ class _Search:
             except Diverged as error:  # Smaller alphas would, too.
                 log.warning("%s: %s", name, error)
                 break
-            assert source is not None
             spare_rounds -= turn
-            candidates.append(Candidate(source, agent, fitted.estimate(agent.model, True)))
+            candidates.append(Candidate(folder, agent, fitted.estimate(agent.model, True)))
             log.info("%s: %s", name, candidates[-1].estimate.reason)
             best = choose(candidates)
             if best is not candidates[0] and best not in candidates[-PATIENCE:]:
@@ -128,10 +136,15 @@ class _Search:
         return candidates, fitted
 
     def _train(
-        self, name: str, bindings: Sequence[str], source: RunFolder | None = None
-    ) -> tuple[RunFolder, Agent, list[Row]]:
+        self, name: str, bindings: Sequence[str], source: tuple[RunFolder, Agent] | None = None
+    ) -> tuple[RunFolder, Agent]:
         config, folder = self.config(*bindings), RunFolder(self._folder.candidates / name)
         self._folder.check_in_place()
+        if source and self._simulator and folder.root.exists():
+            # Another processor would round its episodes differently, so it could not resume.
+            if config.schedule.offline_steps in (row["step"] for row in folder.read_metrics()):
+                return folder, storage.load(folder.root)
+            shutil.rmtree(folder.root)
 
         def load_data(env: Env | None, earlier: dict | None) -> Data:
             if self._data is None:
@@ -139,12 +152,19 @@ class _Search:
                 self._data = config.task.load(env, config.ogbench, earlier)
                 if self._data.training.cameras:
                     raise InputError("Tuning needs an estimate, and those take no images.")
-            data = self._data  # Training takes the copies' arrays away.
-            return Data(copy.copy(data.training), copy.copy(data.validation), data.source)
+            training, origin = self._data.training, self._data.source
+            if source and self._simulator:
+                seed = seeds.derive(config.agent.seed, name)
+                training = model_data.added(training, *self._simulator, source[1].model, seed)
+                origin = origin | {"log_fingerprint": self._data.fingerprints[0]}
+                origin["model_transitions"] = len(training) - len(self._data.training)
+                log.info("Added %s transitions in the model.", f"{origin['model_transitions']:,}")
+            # Training takes the copies' arrays away.
+            return Data(copy.copy(training), copy.copy(self._data.validation), origin)
 
-        start = source.root if source else None
-        rows = launch.train(config, folder, load_data=load_data, export=False, init_from=start)
-        return folder, config.agent, rows
+        start = source[0].root if source else None
+        launch.train(config, folder, load_data=load_data, export=False, init_from=start)
+        return folder, config.agent
 
 
 def _adopt(chosen: Candidate, folder: RunFolder, fitted: Estimator) -> None:
