@@ -1,5 +1,7 @@
 """What would have no effect is named, with its likely meaning. It never begins to fail."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -42,8 +44,8 @@ def test_arrays_that_a_dataset_does_not_use(caplog):
     Dataset(
         **arrays, rewards=ones, terminals=ones, discounts=ones, next_obsevations=ones, qpos=ones
     )
-    assert "'discounts' is ignored. Did you mean masks?" in caplog.text
-    assert "'next_obsevations' is ignored. Did you mean next_observations?" in caplog.text
+    assert re.search("'discounts' is ignored. To use it, .* or 'masks'", caplog.text)
+    assert re.search("'next_obsevations' is ignored. .* as 'next_observations'", caplog.text)
     assert "'qpos' is ignored.\n" in caplog.text
 
 

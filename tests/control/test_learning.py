@@ -6,7 +6,7 @@ import pytest
 
 import floq_tf
 from floq_tf import Agent, Dataset
-from floq_tf._src.ope import estimator, rollouts
+from floq_tf._src.ope import estimator, model_data, rollouts
 from tests.control import oven
 
 pytestmark = pytest.mark.slow
@@ -59,6 +59,22 @@ def test_controllers_are_ranked_and_judged_as_the_plant_would(fitted, monkeypatc
     )
     assert estimates[1].action_travel == pytest.approx(estimates[1].logged_action_travel, abs=0.02)
     assert estimates[4].action_travel[0] > 10 * estimates[4].logged_action_travel[0]
+
+
+def test_episodes_in_the_model_obey_the_plant_and_the_actuators(fitted):
+    model, found = fitted
+    data = model_data.episodes(found.dynamics, found.logs, model, seed=0)
+    (heat, target, weather), (burner, fan), following = (
+        np.moveaxis(x.reshape(-1, model_data.STEPS, x.shape[1]), -1, 0)
+        for x in (data.observations, data.actions, data.next_observations)
+    )
+    assert (burner[:, 0] == burner[:, 1]).mean() < 0.1  # It holds still for the first step only.
+    assert np.abs(np.diff(burner)).max() <= oven.RATE
+    assert set(fan.ravel()) == {0, 1}
+    arrived = np.hstack([burner[:, :1]] * oven.DELAY + [burner[:, : -oven.DELAY]])
+    true = heat + 0.1 * (20 + weather + arrived - 10 * fan - heat)
+    assert np.median(np.abs(following[0] - true)) < 0.05  # The plant's own noise is 0.02.
+    assert np.median(np.abs(data.rewards + np.abs(following[0] - target).ravel())) < 0.5
 
 
 def test_a_model_that_predicts_nothing_has_no_say(fitted):

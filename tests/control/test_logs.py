@@ -75,6 +75,8 @@ def test_only_the_incumbents_stretches_are_compared_with():
     found = Logs([data], agent.model).behavior
     assert (found.horizon, set(table["mode"][found.first_rows])) == (30, {"AUTO"})
     np.testing.assert_allclose(found.values, -(1 - 0.9**30) / 0.1)
+    recovering = (table["mode"] == "MAN").rolling(11, min_periods=1).max()
+    assert not recovering[found.first_rows].any()
 
 
 @pytest.mark.parametrize("condition", ["mode == 'MAN'", "Mode=='man'", "mode != AUTO", "code == 2"])

@@ -49,6 +49,8 @@ def test_the_page(walked):
     assert all(f"`{key}`" in PAGE for key in best)
     assert (best["verdict"], best["estimator"], best["deterministic"]) == ("better", "model", True)
     assert f"Kept {record['chosen']}. The policy is better than the incumbent" in done.stdout
+    data = json.loads((folder / "runs/heater/candidates/alpha-0.1/run.json").read_text())["data"]
+    assert data["model_transitions"] == 150_000
     assert (folder / "runs/heater/rollouts.png").read_bytes().startswith(b"\x89PNG")
     assert (folder / "runs/heater/export/policy/2000/saved_model.pb").exists()
     cold, warm = map(float, done.stdout.splitlines()[-2:])
@@ -61,7 +63,7 @@ def test_tuning_again_repeats_its_summary_or_refuses_other_settings(walked, caps
     flags += [
         f"--gin_param={name}=2000" for name in ("Schedule.offline_steps", "Agent.decay_steps")
     ]
-    assert helpers.command("tune", *flags, "--root_dir=runs/heater", "--alphas=0.1") == 0
+    assert helpers.command("tune", *flags, "--root_dir=runs/heater", "--alphas=1,0.1") == 0
     assert capsys.readouterr().out in walked[1].stdout
     assert helpers.command("tune", *flags, "--root_dir=runs/heater", "--alphas=1") == 2
     assert "tuned with other settings" in capsys.readouterr().err
@@ -77,7 +79,7 @@ def test_a_log_that_supports_nothing_keeps_cloning(tmp_path, capsys):
 
 
 def test_every_checkpoint_is_ranked_and_the_best_falls_to_the_next(walked, tmp_path):
-    run = Path(shutil.copytree(walked[0] / "runs/heater/candidates/alpha-0.1", tmp_path / "run"))
+    run = Path(shutil.copytree(walked[0] / "runs/heater", tmp_path / "run"))
     state = helpers.checkpoint(run, 2000)
     blank = {name: 0 * x for name, x in state.items() if name.startswith("averaged_policy")}
     np.savez(run / "checkpoints/2001.npz", **state | blank | {"step": np.array(2001)})

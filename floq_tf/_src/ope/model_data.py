@@ -44,7 +44,8 @@ def episodes(dynamics: Dynamics, logs: Logs, model: Model, seed: int) -> Transit
     first = np.where(is_limited, data.actions[starts], np.array(model.spec.median_actions))
     rest = np.hstack([data.observations[starts], first], dtype=np.float32)[:, None]
     states = np.broadcast_to(rest, (MEMBERS, len(starts), dynamics.length, rest.shape[-1]))
-    scales = np.exp(random.uniform(*np.log(_NOISE), (MEMBERS * len(starts), 1, 1)))
+    least, most = np.log(_NOISE)
+    scales = np.exp(random.uniform(least, most, (MEMBERS * len(starts), 1, 1)))
     served = rollouts.as_served(model, logs, deterministic=False, seed=seed)
 
     def explore(states: np.ndarray, step: int) -> np.ndarray:
@@ -56,7 +57,7 @@ def episodes(dynamics: Dynamics, logs: Logs, model: Model, seed: int) -> Transit
 
     played = rollouts.play(dynamics, logs, explore, starts, steps, states)
     ended = random.random(played.rewards.shape) < played.end_chances
-    is_kept = np.moveaxis(np.cumsum(ended, axis=0) - ended == 0, 0, 2)
+    is_kept: np.ndarray = np.moveaxis(np.cumsum(ended, axis=0) - ended == 0, 0, 2)
     ends = ended | (np.arange(steps) == steps - 1)[:, None, None]
     rewards = np.clip(played.rewards, model.spec.reward_min, model.spec.reward_max)
     columns = played.observations, played.actions, rewards, ~ended, played.next_observations, ends
