@@ -33,6 +33,7 @@ def pytest_collection_modifyitems(items):
         "test_export.py",
         "test_known_values.py",
         "test_gpu_path.py",
+        "test_walkthrough.py",
     )
     items.sort(key=lambda item: (*slowest, item.path.name).index(item.path.name))
 

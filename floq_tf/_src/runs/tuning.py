@@ -104,9 +104,10 @@ class _Search:
 
     def run(self, alphas: Sequence[float]) -> tuple[list[Candidate], Estimator]:
         """Plain cloning comes first."""
-        folder, agent = self._train("cloning", _CLONING)
+        rough = folder, agent = self._train("rough-cloning", _CLONING)
         assert self._data is not None
         fitted = estimator.fit(self._data.parts, agent.model, seed=agent.seed)
+        folder, agent = self._train("cloning", [*_CLONING, *_annealing(agent)], rough)
         candidates = [Candidate(folder, agent, fitted.estimate(agent.model, deterministic=True))]
         if isinstance(fitted, ModelEstimator) and len(alphas) > 1:
             # An ensemble of its own: a policy must not be judged by the errors that it has learned.
@@ -165,6 +166,19 @@ class _Search:
         start = source[0].root if source else None
         launch.train(config, folder, load_data=load_data, export=False, init_from=start)
         return folder, config.agent
+
+
+def _annealing(agent: Agent) -> list[str]:
+    """A short round at a hundredth of the rate, which takes the noise out of the weights.
+
+    A controller may use a thousandth of an action's range, and that noise would then be its size.
+    """
+    steps = max(agent.step * 3 // 10, 1)
+    return [
+        f"Schedule.offline_steps={steps}", f"Agent.decay_steps={steps}",
+        f"Agent.batch_size={4 * agent.batch_size}", "Agent.policy_muon_rate=0",
+        f"Agent.policy_learning_rate={agent.rates('policy')[0] / 100}",
+    ]  # fmt: skip
 
 
 def _adopt(chosen: Candidate, folder: RunFolder, fitted: Estimator) -> None:
