@@ -4,6 +4,7 @@ import collections
 import csv
 import itertools
 import json
+import runpy
 
 import numpy as np
 import pytest
@@ -158,3 +159,10 @@ def test_hard_tasks():
     for agent, time in times.items():
         end = f"| {time[-1]:.0f} | {5000 * in_time[agent].sum():,} |"
         assert any(line.startswith(f"| {agent} |") and line.endswith(end) for line in LINES)
+
+
+def test_tuned_controllers():
+    page = (ROOT / "docs/without-a-simulator.md").read_text(encoding="utf-8").splitlines()
+    lines = runpy.run_path(str(RESULTS / "control/summary.py"))["lines"]()
+    assert len(lines) == 11
+    assert not set(lines) - set(page)
