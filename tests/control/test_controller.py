@@ -126,7 +126,7 @@ def test_the_exports_act_as_the_controller_does(tmp_path):
         assert np.abs(np.diff(actions[..., 0], prepend=steps[:, -2:-1])).max() <= 2
         assert set(actions[..., 1].ravel()) == {0, 1}
     steps[3, -3] = 4000
-    found = policy.signatures["deterministic"](observations=tf.constant(steps))
+    found = policy.signatures["control"](observations=tf.constant(steps))
     assert found["valid"].numpy().all()
     assert np.flatnonzero(~found["in_range"]).tolist() == [3]
     np.testing.assert_allclose(found["actions"][4:], expected[4:], atol=1e-4)

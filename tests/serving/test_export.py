@@ -223,7 +223,7 @@ def test_a_model_holds_plain_ops_and_only_its_own_weights(model, networks, run):
         'DT_BFLOAT16|DT_DOUBLE|DT_HALF|op: "Xla|_XlaMustCompile|PyFunc', str(graph.graph_def)
     )
     assert set(graph.signature_def) - {"__saved_model_init_op"} == {
-        k[1] for k in SIGNATURES | BY_ROW if k[0] == model
+        k[1] for k in (*SIGNATURES, *BY_ROW, ("policy", "control")) if k[0] == model
     }
     stored = sum(
         np.prod(shape)

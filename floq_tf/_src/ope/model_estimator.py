@@ -18,7 +18,8 @@ MOST_ERROR = 0.5  # Beyond this held-out error, the model has no say.
 SHARED_ERROR = 0.1
 MOST_DISAGREEMENT = 0.5  # Beyond this, an action counts as outside the logs.
 _STATE_MARGIN = 0.1  # A state counts as outside by this share of the logged range.
-_MOST_STARTS, _MOST_STEPS = 400, 1_000
+_STARTS, _ROLLED_OUT = 400, 40_000  # So many stretches are drawn, or more if they are short.
+_MOST_STEPS = 1_000
 _NEGLIGIBLE = 1e-3  # The discount at which a rollout ends.
 
 
@@ -32,10 +33,10 @@ class ModelEstimator(Estimator):
         super().__init__(logs)
         self.dynamics, self._seed = Dynamics(logs, seed, model.history.vector), seed
         self.model_error = self.dynamics.error
-        count = len(logs.behavior.first_rows)
-        self.stretches = np.sort(np.random.default_rng(seed).permutation(count)[:_MOST_STARTS])
         reach = math.ceil(math.log(_NEGLIGIBLE, max(logs.discount, _NEGLIGIBLE)))
         self.steps = min(logs.behavior.horizon or reach, reach, _MOST_STEPS)
+        order = np.random.default_rng(seed).permutation(len(logs.behavior.first_rows))
+        self.stretches = np.sort(order[: max(_STARTS, _ROLLED_OUT // self.steps)])
 
     @property
     def doubt(self) -> str | None:

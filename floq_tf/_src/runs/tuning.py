@@ -211,7 +211,7 @@ def _summary(
         lines.append(f"It is drawn beside the log in {folder.rollouts}")
     lines.append(
         f"The run is {folder.root}. Act as it was judged: with agent.controller(), or with the "
-        "exported policy's signature `deterministic`."
+        "exported policy's signature `control`."
     )
     return "\n".join(lines)
 

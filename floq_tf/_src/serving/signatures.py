@@ -17,6 +17,7 @@ class SignatureSpec(NamedTuple):
     observe: Callable[[Any], Any]  # From the caller's observations to those that it takes.
     by_row: bool = False  # A bad row gets NaN and `valid` = false, instead of failing the call.
     candidates: int = 1  # That it ranks for each row, unless an input says how many.
+    checks_range: bool = False  # It also says which observations are `in_range` of the data.
 
 
 def models(agent: Inference) -> dict[str, dict[str, SignatureSpec]]:
@@ -37,6 +38,8 @@ def models(agent: Inference) -> dict[str, dict[str, SignatureSpec]]:
     else:
         policy = named(_policy(agent), agent.policy_observations) | policy
     policy |= {f.__name__: SignatureSpec(f, lambda seen: seen, True, count) for f in _agent(agent)}
+    if agent.spec.observation_limits() is not None:
+        policy["control"] = policy["deterministic"]._replace(checks_range=True)
     if not (critic := agent.critic):
         return {"policy": policy}
 

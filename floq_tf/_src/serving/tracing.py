@@ -97,7 +97,7 @@ def checked(agent: Inference, signature: SignatureSpec) -> Any:
         for values in outputs.values():  # Finite inputs can still overflow.
             valid &= checks.good_rows(values)[0]
         flags = {"valid": valid}
-        if (limits := agent.spec.observation_limits()) is not None:
+        if signature.checks_range and (limits := agent.spec.observation_limits()) is not None:
             newest = agent.normalizer.newest(ready["observations"])
             inside = (limits[0] <= newest) & (newest <= limits[1])
             flags["in_range"] = valid & tf.reduce_all(inside, axis=1)
