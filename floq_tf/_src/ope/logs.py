@@ -68,8 +68,9 @@ class Logs:
         """
         rows = np.arange(len(is_incumbent))
         others = np.maximum.accumulate(np.where(is_incumbent, -1, rows))
-        firsts = np.maximum.accumulate(rows * (np.roll(self.data.ends, 1) == 1))
-        kept = is_incumbent & ((others < firsts) | (rows - others > self._horizon))
+        kept = is_incumbent & (
+            (others < self.histories.first_rows) | (rows - others > self._horizon)
+        )
         return kept if kept.sum() >= is_incumbent.sum() / 4 else is_incumbent
 
     def _cut(self, ends: np.ndarray) -> np.ndarray:

@@ -24,12 +24,13 @@ class Histories:
         previous[is_first] = np.where(np.isfinite(max_change), firsts, first_actions)
         self.steps = np.hstack([data.observations, previous])
         self.next_steps = np.hstack([data.next_observations, data.actions])
-        self._first_rows = np.maximum.accumulate(np.arange(len(is_first)) * is_first)
+        # Of each row's episode.
+        self.first_rows = np.maximum.accumulate(np.arange(len(is_first)) * is_first)
 
     def before(self, rows: np.ndarray, length: int) -> np.ndarray:
         """[rows, length, O + A], oldest first. An episode's first step stands for earlier ones."""
         wanted = rows[:, None] + np.arange(1 - length, 1)
-        return self.steps[np.maximum(wanted, self._first_rows[rows, None])]
+        return self.steps[np.maximum(wanted, self.first_rows[rows, None])]
 
     def after(self, rows: np.ndarray, length: int) -> np.ndarray:
         """The same, one step later."""
