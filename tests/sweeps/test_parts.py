@@ -64,6 +64,23 @@ def test_a_run_is_retried_while_it_gets_anywhere(outcomes, saves, status, error,
     assert error in record["error"] if error else record["error"] is None
 
 
+def test_a_finished_run_is_shown_while_the_next_waits_for_a_core(tmp_path):
+    runs = runs_of(tmp_path, tasks=["gin/quickstart.gin"], seeds=[0, 1])
+    clock = mock.Mock(monotonic=lambda: clock.sleep.call_count)
+    futures = [
+        mock.Mock(
+            done=lambda end=end: clock.monotonic() >= end, result=lambda: 0, cancelled=lambda: False
+        )
+        for end in (10, 30)
+    ]
+    cluster, tables = Cluster(mock.Mock(submit=mock.Mock(side_effect=futures)), ""), []
+    with mock.patch.object(driver, "time", clock):
+        driver.Driver(
+            cluster, Share(), lambda: tables.append(sweep_record.read(runs[0].folder)["status"])
+        ).run(runs)
+    assert tables == ["waiting", "done"]
+
+
 def test_the_slurm_pool_keeps_busy_jobs_and_outlasts_a_refusal():
     fine, refused = mock.Mock(refusal=None), mock.Mock(job_id=None, refusal="Busy", submitted=-1e9)
     planned = {"idle": fine, "busy": fine, "queued": fine, "refused": refused}

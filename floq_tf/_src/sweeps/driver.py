@@ -30,7 +30,7 @@ class Driver:
         self._stalls: collections.Counter[tuple[Run, int]] = collections.Counter()
         self._priorities: dict[Run, int] = {}
         self._held: list[Run] = []  # Until their policy is cloned.
-        self._running: list[Run] = []
+        self._is_running: dict[Run, bool] = {}
         self._next_table = time.monotonic() + _SECONDS_TO_SETTLE
 
     def run(self, runs: Sequence[Run]) -> None:
@@ -101,10 +101,10 @@ class Driver:
             run.set_status("failed", f"{error} It may be short of memory or time.")
 
     def _show_news(self) -> None:
-        """When other runs are running than last time, once that has settled for a moment."""
-        running, now = [run for run in self._pending if run.is_running()], time.monotonic()
-        if running != self._running:
-            self._running, self._next_table = running, now + _SECONDS_TO_SETTLE
+        """When a run has started or ended, once that has settled for a moment."""
+        is_running, now = {run: run.is_running() for run in self._pending}, time.monotonic()
+        if is_running != self._is_running:
+            self._is_running, self._next_table = is_running, now + _SECONDS_TO_SETTLE
         if now >= self._next_table:
             self._next_table = now + _SECONDS_BETWEEN_TABLES
             self._show_status()
