@@ -29,7 +29,7 @@ def test_targets_and_weather_are_replayed_and_logged_actions_give_the_log_back(f
     def logged(states, step):
         return np.tile(data.actions[starts + step], (4, 1))[:, None]
 
-    played = rollouts.play(found.dynamics, found.logs, logged, starts, 100)
+    played = rollouts.play(found.dynamics, logged, starts, 100)
     rows = starts + np.arange(100)[:, None]
     np.testing.assert_allclose(played.observations[:, 0], data.observations[rows], atol=1e-2)
     np.testing.assert_allclose(played.rewards[:, 0], data.rewards[rows], atol=1e-2)
@@ -63,7 +63,7 @@ def test_controllers_are_ranked_and_judged_as_the_plant_would(fitted, monkeypatc
 
 def test_episodes_in_the_model_obey_the_plant_and_the_actuators(fitted):
     model, found = fitted
-    data = model_data.episodes(found.dynamics, found.logs, model, seed=0)
+    data = model_data.episodes(found.dynamics, model, seed=0)
     (heat, target, weather), (burner, fan), following = (
         np.moveaxis(x.reshape(-1, model_data.STEPS, x.shape[1]), -1, 0)
         for x in (data.observations, data.actions, data.next_observations)

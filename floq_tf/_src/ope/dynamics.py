@@ -28,6 +28,7 @@ class Dynamics:
     """Predicts changes of the observation, rewards, and the task's end.
 
     Attributes:
+      logs: what it learned from.
       replayed: [O] of bool, true for columns that the model predicts no better than their own past
         does, such as set points and weather. It predicts no change in those.
       error: over `TEST_STEPS` steps of held-out segments with their logged actions, the error in
@@ -36,7 +37,7 @@ class Dynamics:
 
     def __init__(self, logs: Logs, seed: int, length: int = 1):
         data, random = logs.data, np.random.default_rng(seed)
-        self._logs, self._size = logs, data.observations.shape[1]
+        self.logs, self._size = logs, data.observations.shape[1]
         self.length = max(length, histories.useful_length(data))
         self.replayed = np.zeros(self._size, bool)
         bounds = outliers.find(data.observations)
@@ -59,9 +60,9 @@ class Dynamics:
 
     def logged(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """These rows' states, actions and changes [E, B, O], for every member."""
-        data = self._logs.data
+        data = self.logs.data
         changes = data.next_observations[rows] - data.observations[rows]
-        found = self._logs.histories.before(rows, self.length), data.actions[rows], changes
+        found = self.logs.histories.before(rows, self.length), data.actions[rows], changes
         states, actions, changes = (np.broadcast_to(x, (MEMBERS, *x.shape)) for x in found)
         return states, actions, changes
 
@@ -129,7 +130,7 @@ class Dynamics:
         )
 
     def _fit_outcomes(self, rows: np.ndarray, resamples: np.ndarray, seed: int) -> None:
-        rewards, ends = self._logs.data.rewards[rows], 1 - self._logs.data.masks[rows]
+        rewards, ends = self.logs.data.rewards[rows], 1 - self.logs.data.masks[rows]
         self._reward_mean, self._reward_std = rewards.mean(), rewards.std() or 1.0
         self._reward_range = rewards.min(), rewards.max()
         self._end_logit = scipy.special.logit(np.clip(ends.mean(dtype=float), 1e-12, 1 - 1e-6))
@@ -145,8 +146,8 @@ class Dynamics:
 
     def _test(self, rows: np.ndarray, held_out: np.ndarray, random: np.random.Generator) -> None:
         """Finds the columns to replay, and then the error with those replayed."""
-        last_rows = np.flatnonzero(np.diff(self._logs.segments, append=-1))
-        left = last_rows[self._logs.segments] - np.arange(len(self._logs.segments)) + 1
+        last_rows = np.flatnonzero(np.diff(self.logs.segments, append=-1))
+        left = last_rows[self.logs.segments] - np.arange(len(self.logs.segments)) + 1
         steps = int(min(TEST_STEPS, left[rows].max(), left[held_out].max()))
         rows, held_out = (x[left[x] >= steps] for x in (rows, held_out))
         starts = random.permutation(held_out)[:_TEST_STARTS]
@@ -169,7 +170,7 @@ class Dynamics:
 
     def _moves(self, starts: np.ndarray, steps: int) -> np.ndarray:
         """[steps, B, O]: how far the log has moved since each start."""
-        data = self._logs.data
+        data = self.logs.data
         return (
             data.next_observations[starts + np.arange(steps)[:, None]] - data.observations[starts]
         )
@@ -181,17 +182,17 @@ class Dynamics:
             changes = np.where(self.replayed, changes, self.changes(states, actions))
             states = self.advanced(states, actions, changes)
             path.append(states[..., -1, : self._size].mean(axis=0))
-        return np.array(path) - self._logs.data.observations[starts]
+        return np.array(path) - self.logs.data.observations[starts]
 
     def _from_own_past(self, rows: np.ndarray, starts: np.ndarray, steps: int) -> np.ndarray:
         """[B, O]: each column's move, by a linear fit to that column's history alone."""
         rows, size = rows[:: len(rows) // 20_000 + 1], self._size
         fitted, asked = (
-            ((self._logs.histories.before(x, self.length) - self._mean) / self._std)[..., :size].T
+            ((self.logs.histories.before(x, self.length) - self._mean) / self._std)[..., :size].T
             for x in (rows, starts)
         )
         moves = (
-            self._logs.data.next_observations[rows + steps - 1] - self._logs.data.observations[rows]
+            self.logs.data.next_observations[rows + steps - 1] - self.logs.data.observations[rows]
         )
         columns = zip(fitted, moves.T, asked, strict=True)
         return np.transpose([_with_one(x.T) @ _ridge(_with_one(f.T), y) for f, y, x in columns])

@@ -13,25 +13,25 @@ from floq_tf._src.base.spec import Transition
 from floq_tf._src.base.trajectories import Trajectories
 from floq_tf._src.ope import rollouts
 from floq_tf._src.ope.dynamics import MEMBERS, Dynamics
-from floq_tf._src.ope.logs import Logs
 from floq_tf._src.tasks.dataset import Dataset
 
 ROWS, STEPS = 150_000, 50  # In all, and in one episode.
 _NOISE = 0.05, 1.0  # An episode's noise lies between these, where an action spans -1 to 1.
 
 
-def added(data: Dataset, dynamics: Dynamics, logs: Logs, model: Model, seed: int) -> Dataset:
+def added(data: Dataset, dynamics: Dynamics, model: Model, seed: int) -> Dataset:
     """A copy of `data` that also holds episodes of the agent in the model."""
-    pairs = zip(data.steps.transitions(), episodes(dynamics, logs, model, seed), strict=True)
+    pairs = zip(data.steps.transitions(), episodes(dynamics, model, seed), strict=True)
     both = copy.copy(data)
     both.steps = Trajectories.of(Transition(*map(np.concatenate, pairs)))
     both.origins, both.is_simulated = np.resize(data.origins, len(both)), True
     return both
 
 
-def episodes(dynamics: Dynamics, logs: Logs, model: Model, seed: int) -> Transition:
+def episodes(dynamics: Dynamics, model: Model, seed: int) -> Transition:
     """Of the agent with exploration noise, from logged observations."""
-    random, data, size = np.random.default_rng(seed), logs.data, model.spec.observation_size
+    random = np.random.default_rng(seed)
+    data, size = dynamics.logs.data, model.spec.observation_size
     last_rows, rows = np.flatnonzero(data.ends), np.arange(len(data.ends))
     room = last_rows[np.searchsorted(last_rows, rows)] - rows + 1
     # Each needs the disturbances of as many logged steps, unless the task ended before.
@@ -46,7 +46,7 @@ def episodes(dynamics: Dynamics, logs: Logs, model: Model, seed: int) -> Transit
     states = np.broadcast_to(rest, (MEMBERS, len(starts), dynamics.length, rest.shape[-1]))
     least, most = np.log(_NOISE)
     scales = np.exp(random.uniform(least, most, (MEMBERS * len(starts), 1, 1)))
-    served = rollouts.as_served(model, logs, deterministic=False, seed=seed)
+    served = rollouts.as_served(model, dynamics.logs, deterministic=False, seed=seed)
 
     def explore(states: np.ndarray, step: int) -> np.ndarray:
         previous = states[:, -1, size:]
@@ -55,7 +55,7 @@ def episodes(dynamics: Dynamics, logs: Logs, model: Model, seed: int) -> Transit
         actions = model.actuators.to_environment(noisy.astype(np.float32), previous)
         return np.where(is_limited & (step == 0), previous[:, None], actions)
 
-    played = rollouts.play(dynamics, logs, explore, starts, steps, states)
+    played = rollouts.play(dynamics, explore, starts, steps, states)
     ended = random.random(played.rewards.shape) < played.end_chances
     is_kept: np.ndarray = np.moveaxis(np.cumsum(ended, axis=0) - ended == 0, 0, 2)
     ends = ended | (np.arange(steps) == steps - 1)[:, None, None]

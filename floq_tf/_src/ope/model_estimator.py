@@ -53,7 +53,7 @@ class ModelEstimator(Estimator):
     def play(self, model: Model, deterministic: bool, segments: np.ndarray) -> Rollouts:
         policy = rollouts.as_served(model, self.logs, deterministic, self._seed)
         starts = self.logs.behavior.first_rows[segments]
-        return rollouts.play(self.dynamics, self.logs, policy, starts, self.steps)
+        return rollouts.play(self.dynamics, policy, starts, self.steps)
 
     def estimate(self, model: Model, deterministic: bool = False) -> Estimate:
         data, behavior = self.logs.data, self.logs.behavior

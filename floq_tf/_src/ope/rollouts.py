@@ -34,7 +34,6 @@ class Rollouts(NamedTuple):
 
 def play(
     dynamics: Dynamics,
-    logs: Logs,
     policy: Policy,
     starts: np.ndarray,
     steps: int,
@@ -46,7 +45,7 @@ def play(
     actions give the log back, and a policy meets just what the log met. Past the end of a logged
     episode, the following rows lend theirs. By default the first `states` are the logged ones.
     """
-    data, size = logs.data, logs.data.observations.shape[1]
+    data, size = dynamics.logs.data, dynamics.logs.data.observations.shape[1]
     states = dynamics.logged(starts)[0] if states is None else states
     plan: list[np.ndarray] = []
     taken = []

@@ -17,7 +17,6 @@ from floq_tf._src.envs.make import Env
 from floq_tf._src.ope import display, estimator, model_data
 from floq_tf._src.ope.dynamics import Dynamics
 from floq_tf._src.ope.estimate import Estimate, Estimator
-from floq_tf._src.ope.logs import Logs
 from floq_tf._src.ope.model_estimator import ModelEstimator
 from floq_tf._src.runs import estimates, launch, storage
 from floq_tf._src.runs.checkpoints import Checkpoints, Diverged, state_of
@@ -37,6 +36,7 @@ _CLONING = (
     "Agent.critic=None", "Agent.policy=@GaussianPolicy()", "Agent.backup='policy'",
     "Agent.pretraining=None", "BestOfN.num_candidates=1", "BestOfN.proposal='one_step'",
 )  # fmt: skip
+_Trained = tuple[RunFolder, Agent]
 
 
 class Candidate(NamedTuple):
@@ -89,7 +89,8 @@ class _Search:
     def __init__(self, gin_files: Sequence[str], bindings: Sequence[str], folder: RunFolder):
         self._files, self._bindings, self._folder = gin_files, bindings, folder
         self._data: Data | None = None
-        self._simulator: tuple[Dynamics, Logs] | None = None
+        self._simulator: Dynamics | None = None
+        self._spare_rounds = MOST_EXTRA_ROUNDS
         config = self.config()
         self._policy = type(config.agent.policy).__name__
         if not hasattr(config.agent.policy, "alpha"):
@@ -112,23 +113,15 @@ class _Search:
         if isinstance(fitted, ModelEstimator) and len(alphas) > 1:
             # An ensemble of its own: a policy must not be judged by the errors that it has learned.
             seed = seeds.derive(agent.seed, "training model")
-            self._simulator = Dynamics(fitted.logs, seed, agent.history), fitted.logs
-        source, spare_rounds = None, MOST_EXTRA_ROUNDS
+            self._simulator = Dynamics(fitted.logs, seed, agent.history)
+        source = None
         for alpha in alphas if fitted.can_show_a_gain else ():
-            name, binding, rounds = f"alpha-{alpha:g}", f"{self._policy}.alpha={alpha}", []
+            name = f"alpha-{alpha:g}"
             try:
-                for turn in range(spare_rounds + 1):
-                    own = name + f"-round-{turn + 1}" * bool(turn)
-                    source = folder, agent = self._train(own, [binding], source)
-                    rounds.append(folder.read_metrics())
-                    if has_settled(rounds, agent.model.problem.value_range()):
-                        break
-                else:
-                    log.warning("The critic has not settled: raise Schedule.offline_steps.")
+                source = folder, agent = self._train_until_settled(name, alpha, source)
             except Diverged as error:  # Smaller alphas would, too.
                 log.warning("%s: %s", name, error)
                 break
-            spare_rounds -= turn
             candidates.append(Candidate(folder, agent, fitted.estimate(agent.model, True)))
             log.info("%s: %s", name, candidates[-1].estimate.reason)
             best = choose(candidates)
@@ -136,9 +129,23 @@ class _Search:
                 break
         return candidates, fitted
 
+    def _train_until_settled(self, name: str, alpha: float, source: _Trained | None) -> _Trained:
+        """One round, and as many of the spare ones as Q needs to stand still."""
+        rounds: list[list[Row]] = []
+        while True:
+            own = f"{name}-round-{len(rounds) + 1}" if rounds else name
+            source = folder, agent = self._train(own, [f"{self._policy}.alpha={alpha}"], source)
+            rounds.append(folder.read_metrics())
+            if has_settled(rounds, agent.model.problem.value_range()):
+                return source
+            if not self._spare_rounds:
+                log.warning("The critic has not settled: raise Schedule.offline_steps.")
+                return source
+            self._spare_rounds -= 1
+
     def _train(
-        self, name: str, bindings: Sequence[str], source: tuple[RunFolder, Agent] | None = None
-    ) -> tuple[RunFolder, Agent]:
+        self, name: str, bindings: Sequence[str], source: _Trained | None = None
+    ) -> _Trained:
         config, folder = self.config(*bindings), RunFolder(self._folder.candidates / name)
         self._folder.check_in_place()
         if source and self._simulator and folder.root.exists():
@@ -156,7 +163,7 @@ class _Search:
             training, origin = self._data.training, self._data.source
             if source and self._simulator:
                 seed = seeds.derive(config.agent.seed, name)
-                training = model_data.added(training, *self._simulator, source[1].model, seed)
+                training = model_data.added(training, self._simulator, source[1].model, seed)
                 origin = origin | {"log_fingerprint": self._data.fingerprints[0]}
                 origin["model_transitions"] = len(training) - len(self._data.training)
                 log.info("Added %s transitions in the model.", f"{origin['model_transitions']:,}")
