@@ -21,21 +21,16 @@ FEW_UPDATES = (
     "compile_cache", "controller", "critic_study", "describe_and_train", "devices", "docstrings",
     "export", "extend", "hardware", "learner", "saving", "sparse_rewards", "strangers",
 )  # fmt: skip
+SLOWEST = (
+    "clusters", "all_agents", "walkthrough", "resume", "gpu_path", "reference", "api",
+    "known_values", "export", "backups", "benchmark", "config", "surface",
+)  # fmt: skip
 
 
 def pytest_collection_modifyitems(items):
     """The slowest files first, so that parallel workers finish together."""
-    slowest = (
-        "test_resume.py",
-        "test_all_agents.py",
-        "test_clusters.py",
-        "test_api.py",
-        "test_export.py",
-        "test_known_values.py",
-        "test_gpu_path.py",
-        "test_walkthrough.py",
-    )
-    items.sort(key=lambda item: (*slowest, item.path.name).index(item.path.name))
+    order = [f"test_{name}.py" for name in SLOWEST]
+    items.sort(key=lambda item: (*order, item.path.name).index(item.path.name))
 
 
 @pytest.fixture(scope="module", autouse=True)
