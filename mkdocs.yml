@@ -56,6 +56,7 @@ nav:
           - docs/results/ingredients/README.md
           - docs/results/peers/README.md
           - docs/results/critics/README.md
+          - docs/results/pipeline/README.md
           - docs/results/hard/README.md
           - docs/results/online/README.md
           - docs/results/steps/README.md

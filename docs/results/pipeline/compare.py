@@ -3,8 +3,8 @@
 python docs/results/pipeline/compare.py
 
 metrics.csv has the columns code ("authors" or "ours"), seed and step, and then one for each of nine
-metrics, under our names. A cell holds the mean since the row before, or nothing if the metric was
-not measured. The authors' critic/q is their distilled critic's, and ours is the flow's.
+metrics, under our names. A cell holds the mean over the five batches logged since the row before,
+or nothing if the metric was not measured.
 """
 
 import csv
