@@ -17,6 +17,8 @@ def test_every_comparison_has_its_runs_and_shared_folders_agree(tmp_path, monkey
     runs = plan.plan(grids, [], [], tmp_path)
     scores = {(run.agent, run.task, int(run.name[-1])): 0.0 for run in runs}
     assert all(line.endswith("| +0.0 | +0.0 to +0.0 |") for line in compare.lines(scores))
+    shown = {(a, task) for agents, tasks in compare.tables() for a in agents for task in tasks}
+    assert shown == {(run.agent, run.task) for run in runs}
     assert len({run.policy for run in runs} - {None}) == 2 * len(compare.SEEDS)
 
 
@@ -26,6 +28,7 @@ def test_the_interval_is_over_paired_seeds():
         scores["monolithic-short", compare.SCENE, seed] = level
         scores["flow-short", compare.SCENE, seed] = level + lead
     assert "| Clean data, scene-task2 | +3.0 | +1.0 to +5.0 |" in compare.lines(scores)
+    assert compare.cell(scores, "monolithic-short", compare.SCENE) == "50 ± 32 (5)"
     del scores["flow-short", compare.SCENE, 7]
     assert "| Clean data, scene-task2 | 4 of 5 seeds are done. | |" in compare.lines(scores)
 

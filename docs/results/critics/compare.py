@@ -1,4 +1,4 @@
-"""Applies each sweep file's rule to the scores, and prints a table row for each difference.
+"""Applies each sweep file's rule to the scores, and prints the study's tables.
 
 python docs/results/critics/compare.py
 """
@@ -72,5 +72,32 @@ def lines(scores: Scores) -> Iterator[str]:
             yield f"| {name} | {len(values)} of {len(SEEDS)} seeds are done. | |"
 
 
+def tables() -> Iterator[tuple[Sequence[str], Sequence[str]]]:
+    """The agents and the tasks of each table of scores."""
+    plain = ["flow-short", "monolithic-short"]
+    yield ["flow", "monolithic"], TEN
+    yield plain, [f"{task}-{name}" for task in (SCENE, CUBE) for name in (*NOISES, *SIZES)]
+    yield [*plain, "flow-frozen", "monolithic-frozen"], [SCENE, CUBE]
+    ratios = ["floq-ratio-2", "fql-ratio-2", "floq-ratio-16", "fql-ratio-16", "fql-ratio-24"]
+    yield ratios, [f"{CUBE}-quarter"]
+    yield ["flow-short", "flow-coverage-0.1", "flow-coverage-0.25"], [SCENE, "scene-task3"]
+    yield ["floq-short", "floq-coverage-0.1", "floq-coverage-0.25"], [CUBE]
+
+
+def cell(scores: Scores, agent: str, task: str) -> str:
+    """The mean ± the standard deviation, and the number of seeds."""
+    values = [scores[agent, task, seed] for seed in SEEDS if (agent, task, seed) in scores]
+    if len(values) < 2:
+        return f"{values[0]:.0f} (1)" if values else "not run"
+    return f"{np.mean(values):.0f} ± {np.std(values, ddof=1):.0f} ({len(values)})"
+
+
+def score_lines(scores: Scores) -> Iterator[str]:
+    for agents, tasks in tables():
+        yield from ("", f"| task | {' | '.join(agents)} |", "|---" * (1 + len(agents)) + "|")
+        for task in tasks:
+            yield f"| {task} | {' | '.join(cell(scores, agent, task) for agent in agents)} |"
+
+
 if __name__ == "__main__":
-    print("\n".join(lines(read_scores())))
+    print(*lines(read_scores()), *score_lines(read_scores()), sep="\n")
