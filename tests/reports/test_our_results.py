@@ -9,6 +9,7 @@ import runpy
 import numpy as np
 import pytest
 
+from docs.results.critics import compare
 from floq_tf._src.reports import tables
 from floq_tf._src.runs.sweep_record import PRETRAINING
 from floq_tf._src.sweeps import grid, plan
@@ -178,3 +179,14 @@ def test_tuned_controllers():
     lines = runpy.run_path(str(RESULTS / "control/summary.py"))["lines"]()
     assert len(lines) == 11
     assert not set(lines) - set(LINES)
+
+
+def test_every_finished_comparison_of_critics_is_published():
+    scores = compare.read_scores()
+    differences = [line for line in compare.lines(scores) if "seeds are done" not in line]
+    rows = [
+        line for line in compare.score_lines(scores) if line.count("(5)") == line.count("|") - 2
+    ]
+    assert differences
+    assert rows
+    assert not {*differences, *rows} - set(LINES)
