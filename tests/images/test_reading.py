@@ -15,6 +15,8 @@ from minari.data_collector import EpisodeBuffer
 
 from floq_tf import Dataset, InputError
 from floq_tf._src.base import memory
+from floq_tf._src.base.spec import Spec
+from floq_tf._src.tasks import column_order
 
 ROWS = 60
 LAST = np.arange(ROWS) % 20 == 19
@@ -103,6 +105,16 @@ def test_a_dict_of_cameras_and_joints_in_shuffled_rows():
         np.testing.assert_array_equal(data.next_observations[key], values[rows + 1])
     held = data.hold_out(1)
     np.testing.assert_array_equal(held.next_observations["front"], film()[rows[-19:] + 1])
+
+
+def test_cameras_take_the_order_that_an_agent_was_trained_with():
+    front, wrist = film(), film(shape=(6, 6, 1))
+    data = Dataset(**log({"front": front, "wrist": wrist}))
+    cameras = [("wrist", [6, 6, 1]), ("front", [16, 20, 3])]
+    column_order.arrange(data, Spec([], [], [-1], [1], -1, 1, camera_layout=cameras))
+    assert list(data.observations) == ["wrist", "front"]
+    np.testing.assert_array_equal(data.observations["wrist"], wrist[~LAST])
+    assert data.fingerprint() == Dataset(**log({"first": wrist, "second": front})).fingerprint()
 
 
 def test_lists_and_arrays_in_a_table():

@@ -12,7 +12,7 @@ from floq_tf import Dataset, InputError
 from floq_tf._src.analysis import suggestion
 from floq_tf._src.base.spec import Spec
 from floq_tf._src.envs.make import make_env
-from floq_tf._src.tasks import inspection
+from floq_tf._src.tasks import column_order, inspection
 from tests import helpers
 from tests.logs.episodes import FULL
 from tests.logs.test_tables import COLUMNS, OWN_NAMES, TABLE
@@ -113,7 +113,7 @@ def test_an_earlier_run_keeps_its_order_of_keys():
     named = {f"x{i}": np.full(3, float(i)) for i in (2, 10)}
     data = Dataset(observations=named, actions=named, rewards=np.zeros(3))
     assert data.observations[0].tolist() == data.actions[0].tolist() == [2, 10]
-    data.arrange(Spec([0, 0], [1, 1], [0, 0], [1, 1], 0, 1, [("x10", 1), ("x2", 1)]))
+    column_order.arrange(data, Spec([0, 0], [1, 1], [0, 0], [1, 1], 0, 1, [("x10", 1), ("x2", 1)]))
     for array in (data.observations, data.next_observations, data.actions):
         assert array[0].tolist() == [10, 2]
 

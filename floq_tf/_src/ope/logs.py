@@ -10,7 +10,7 @@ from floq_tf._src.agents.model import Model
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.spec import Transition
 from floq_tf._src.ope import behavior
-from floq_tf._src.tasks import actuators, inspection
+from floq_tf._src.tasks import actuators, column_order, inspection
 from floq_tf._src.tasks.dataset import Dataset
 from floq_tf._src.tasks.histories import Histories
 
@@ -29,7 +29,7 @@ class Logs:
         refuse_images(model)
         parts = [copy.copy(part) for part in parts]  # Arranging must leave the caller's as it is.
         for part in parts:
-            part.arrange(model.spec)
+            column_order.arrange(part, model.spec)
         inspection.check_data(model.spec, parts, None)
         inspection.check_chunks(parts[0], model.settings.chunk_length)
         columns = zip(*(part.steps.transitions() for part in parts), strict=True)

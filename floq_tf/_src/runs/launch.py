@@ -27,6 +27,7 @@ from floq_tf._src.runs.resume import ResumeState
 from floq_tf._src.runs.saver import Saver
 from floq_tf._src.runs.warm_start import Source, WarmStart
 from floq_tf._src.serving.export import export_models
+from floq_tf._src.tasks import column_order
 from floq_tf._src.tasks.task import Data
 
 log = logging.getLogger(__name__)
@@ -127,7 +128,7 @@ def _load(
         data = config.task.load(env, config.ogbench, resumed.data)
     for part in data.parts:
         if known:
-            part.arrange(known)
+            column_order.arrange(part, known)
     return data
 
 

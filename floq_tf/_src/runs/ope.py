@@ -18,6 +18,7 @@ from floq_tf._src.runs.checkpoints import Checkpoints
 from floq_tf._src.runs.config import Config
 from floq_tf._src.runs.folder import RunFolder
 from floq_tf._src.runs.storage import load_with
+from floq_tf._src.tasks import column_order
 from floq_tf._src.tasks.dataset import Dataset
 
 log = logging.getLogger(__name__)
@@ -75,7 +76,7 @@ def read_logs(folder: RunFolder, others: list[str], incumbent: str | None = None
             data = task.load(env and env.arranged(spec.observation_layout), config.ogbench, source)
         except InputError as error:
             raise InputError(f"{error.message}\nIf the logs have moved, pass --dataset.") from None
-    data.training.arrange(spec)
+    column_order.arrange(data.training, spec)
     if data.training.fingerprint() != source.get("log_fingerprint", source["fingerprint"]):
         log.warning("The logs have changed since the run was trained. Using them as they are now.")
     return data.parts

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from floq_tf._src.base import images, layouts, memory, typos
+from floq_tf._src.base import images, memory, typos
 from floq_tf._src.base.errors import InputError
-from floq_tf._src.base.spec import Layout, Spec, Transition
-from floq_tf._src.base.trajectories import Stream, Trajectories, View
+from floq_tf._src.base.spec import Layout, Transition
+from floq_tf._src.base.trajectories import Trajectories, View
 from floq_tf._src.readers import sources
 from floq_tf._src.tables import formulas, roles, transitions
 from floq_tf._src.tables.columns import as_columns
@@ -57,7 +57,7 @@ class Dataset:
     action_layout: Layout | None
     cameras: images.Cameras | None
     origins: np.ndarray  # [N], rows of the source
-    _checksums: list[np.ndarray]  # For each camera, of those rows' frames.
+    checksums: list[np.ndarray]  # For each camera, of those rows' frames.
 
     def __init__(self, **arrays: Any):
         self._read(sources.table(arrays))
@@ -213,34 +213,6 @@ class Dataset:
         """Where in the source transition `index` came from."""
         return self.report.place(self.origins[index])
 
-    def arrange(self, spec: Spec) -> None:
-        """Joins named columns in the order that an agent was trained with."""
-        actions, keys = spec.action_layout, self.report.roles["actions"]
-        if spec.observation_scale is None and not actions and self.action_layout and "/" in keys[0]:
-            actions = sorted(self.action_layout)  # As format version 1 did, without a record.
-        if (order := _reordered(self.action_layout, actions)) is not None:
-            self.steps = self.steps._replace(actions=self.actions.take(order, 1))
-            self.action_layout = actions
-        vectors, *image_columns = self.steps.streams
-        if (order := _reordered(self.layout, spec.observation_layout)) is not None:
-            vectors = Stream(
-                self.vectors.take(order, 1), np.arange(len(self)), vectors.lasts.take(order, 1)
-            )
-            self.layout = spec.observation_layout
-        if order_of_cameras := images.matched(spec.camera_layout or [], self.cameras or []):
-            own = dict(
-                zip(
-                    dict(self.cameras or []),
-                    zip(image_columns, self._checksums, strict=True),
-                    strict=True,
-                )
-            )
-            image_columns, self._checksums = map(
-                list, zip(*map(own.__getitem__, order_of_cameras), strict=True)
-            )
-            self.cameras = spec.camera_layout
-        self.steps = self.steps._replace(streams=(vectors, *image_columns))
-
     def incumbent_rows(self) -> np.ndarray:
         """[N] of bool. Where no incumbent is named, all rows are its own."""
         named = self._is_incumbent
@@ -262,7 +234,7 @@ class Dataset:
         digest = hashlib.sha256()
         following = self.next_vectors()
         arrays: list = [self.vectors, self.actions, self.rewards, self.masks, following, self.ends]
-        arrays += [checksums[self.origins] for checksums in self._checksums]
+        arrays += [checksums[self.origins] for checksums in self.checksums]
         for array in arrays:
             digest.update(str(array.shape).encode())
             for piece in memory.pieces(self.vectors, len(self)):
@@ -295,7 +267,7 @@ class Dataset:
             self.steps, self.origins = transitions.assemble(table, drop_incomplete, reward)
         except MemoryError:
             table.report.fail(f"the {table.rows:,} rows need more memory than this process has.")
-        self._checksums = [camera.checksums for camera in table.image_columns["observations"]]
+        self.checksums = [camera.checksums for camera in table.image_columns["observations"]]
 
     def _seen(self, ids: np.ndarray) -> Any:
         vectors, *frames = (View(stream, ids) for stream in self._stored.streams)
@@ -307,9 +279,3 @@ class Dataset:
             (joined := np.asarray(vectors)).flags.writeable = False  # An edit would be lost.
             found |= zip(dict(self.layout), np.split(joined, cuts, axis=1), strict=True)
         return found.get("", found)
-
-
-def _reordered(own: Layout | None, wanted: Layout | None) -> np.ndarray | None:
-    if own and wanted and own != wanted and set(own) == set(wanted):
-        return layouts.permutation(own, wanted)
-    return None
