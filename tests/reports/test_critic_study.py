@@ -16,7 +16,8 @@ def test_every_comparison_has_its_runs_and_shared_folders_agree(tmp_path, monkey
     grids = [one for path in paths for one in grid.read_sweep_file(str(path))]
     runs = plan.plan(grids, [], [], tmp_path)
     scores = {(run.agent, run.task, int(run.name[-1])): 0.0 for run in runs}
-    assert all(line.endswith("| +0.0 | +0.0 to +0.0 |") for line in compare.lines(scores))
+    ties = [f"| {name} | +0.0 | +0.0 to +0.0 |" for name, *_ in compare.comparisons()]
+    assert list(compare.lines(scores)) == ties
     shown = {(a, task) for agents, tasks in compare.tables() for a in agents for task in tasks}
     assert shown == {(run.agent, run.task) for run in runs}
     assert len({run.policy for run in runs} - {None}) == 2 * len(compare.SEEDS)
@@ -30,7 +31,7 @@ def test_the_interval_is_over_paired_seeds():
     assert "| Clean data, scene-task2 | +3.0 | +1.0 to +5.0 |" in compare.lines(scores)
     assert compare.cell(scores, "monolithic-short", compare.SCENE) == "50 ± 32 (5)"
     del scores["flow-short", compare.SCENE, 7]
-    assert "| Clean data, scene-task2 | 4 of 5 seeds are done. | |" in compare.lines(scores)
+    assert not list(compare.lines(scores))
 
 
 def test_poor_data_keeps_whole_episodes_and_their_share_of_successes():

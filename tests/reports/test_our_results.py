@@ -183,10 +183,7 @@ def test_tuned_controllers():
 
 def test_every_finished_comparison_of_critics_is_published():
     scores = compare.read_scores()
-    differences = [line for line in compare.lines(scores) if "seeds are done" not in line]
-    rows = [
-        line for line in compare.score_lines(scores) if line.count("(5)") == line.count("|") - 2
-    ]
+    differences, rows = set(compare.lines(scores)), set(compare.score_lines(scores))
     assert differences
     assert rows
-    assert not {*differences, *rows} - set(LINES)
+    assert not (differences | rows) - set(LINES)

@@ -4,7 +4,8 @@ python docs/results/critics/compare.py
 """
 
 import csv
-from collections.abc import Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -51,25 +52,25 @@ def comparisons() -> Iterator[tuple[str, Contrast, Sequence[str]]]:
         yield f"Start noise of {width}, sprint", sprint, [CUBE]
 
 
-def differences(scores: Scores, contrast: Contrast, tasks: Sequence[str]) -> list[float]:
-    """One for each seed that has all its runs, averaged over the tasks."""
-    cells = [(agent, task) for agent in contrast for task in tasks]
-    return [
-        sum(contrast[agent] * scores[agent, task, seed] for agent, task in cells) / len(tasks)
-        for seed in SEEDS
-        if all((*cell, seed) in scores for cell in cells)
-    ]
+def are_done(scores: Scores, agents: Iterable[str], tasks: Iterable[str]) -> bool:
+    """Nothing is printed before it has all its seeds."""
+    return all(run in scores for run in itertools.product(agents, tasks, SEEDS))
+
+
+def difference(scores: Scores, contrast: Contrast, tasks: Sequence[str], seed: int) -> float:
+    """Averaged over the tasks."""
+    terms = (sign * scores[agent, task, seed] for agent, sign in contrast.items() for task in tasks)
+    return sum(terms) / len(tasks)
 
 
 def lines(scores: Scores) -> Iterator[str]:
     """The mean difference in points, with Student's 95% interval over the seeds."""
     for name, contrast, tasks in comparisons():
-        if len(values := differences(scores, contrast, tasks)) == len(SEEDS):
+        if are_done(scores, contrast, tasks):
+            values = [difference(scores, contrast, tasks, seed) for seed in SEEDS]
             mean = np.mean(values)
             margin = scipy.stats.t.ppf(0.975, len(values) - 1) * scipy.stats.sem(values)
             yield f"| {name} | {mean:+.1f} | {mean - margin:+.1f} to {mean + margin:+.1f} |"
-        else:
-            yield f"| {name} | {len(values)} of {len(SEEDS)} seeds are done. | |"
 
 
 def tables() -> Iterator[tuple[Sequence[str], Sequence[str]]]:
@@ -86,17 +87,16 @@ def tables() -> Iterator[tuple[Sequence[str], Sequence[str]]]:
 
 def cell(scores: Scores, agent: str, task: str) -> str:
     """The mean ± the standard deviation, and the number of seeds."""
-    values = [scores[agent, task, seed] for seed in SEEDS if (agent, task, seed) in scores]
-    if len(values) < 2:
-        return f"{values[0]:.0f} (1)" if values else "not run"
+    values = [scores[agent, task, seed] for seed in SEEDS]
     return f"{np.mean(values):.0f} ± {np.std(values, ddof=1):.0f} ({len(values)})"
 
 
 def score_lines(scores: Scores) -> Iterator[str]:
     for agents, tasks in tables():
-        yield from ("", f"| task | {' | '.join(agents)} |", "|---" * (1 + len(agents)) + "|")
-        for task in tasks:
-            yield f"| {task} | {' | '.join(cell(scores, agent, task) for agent in agents)} |"
+        if done := [task for task in tasks if are_done(scores, agents, [task])]:
+            yield from ("", f"| task | {' | '.join(agents)} |", "|---" * (1 + len(agents)) + "|")
+            for task in done:
+                yield f"| {task} | {' | '.join(cell(scores, agent, task) for agent in agents)} |"
 
 
 if __name__ == "__main__":
