@@ -16,6 +16,11 @@ SEEDS = 3, 4, 5, 6, 7
 SCENE, CUBE = "scene-task2", "cube-single-task2"
 TEN = [f"{name}-task{number}" for name in ("scene", "cube-single") for number in range(1, 6)]
 NOISES, SIZES = ("noise-1", "noise-3", "noise-9"), ("quarter", "sixteenth")
+VARIANTS = [
+    "flow-t0-only", "flow-1-step", "flow-8-steps",
+    "monolithic-short", "monolithic-4-members", "monolithic-more-decay", "monolithic-fewer-updates",
+]  # fmt: skip
+TASKS_WITH_A_LEAD = "scene-task3", f"{SCENE}-noise-3"
 
 Scores = Mapping[tuple[str, str, int], float]
 """By agent, task and seed."""
@@ -40,6 +45,8 @@ def comparisons() -> Iterator[tuple[str, Contrast, Sequence[str]]]:
         yield f"Clean data, {task}", short, [task]
         yield f"Noisy rewards, {task}", short, [f"{task}-{name}" for name in NOISES]
         yield f"Little data, {task}", short, [f"{task}-{name}" for name in SIZES]
+    for task, variant in itertools.product(TASKS_WITH_A_LEAD, VARIANTS):
+        yield f"Against {variant}, {task}", {"flow-short": 1, variant: -1}, [task]
     frozen = {"flow-frozen": 1, "flow-short": -1, "monolithic-frozen": -1, "monolithic-short": 1}
     yield "The effect of frozen layers", frozen, [SCENE, CUBE]
     for ours, theirs in (2, 2), (16, 16), (16, 24):
@@ -78,6 +85,7 @@ def tables() -> Iterator[tuple[Sequence[str], Sequence[str]]]:
     plain = ["flow-short", "monolithic-short"]
     yield ["flow", "monolithic"], TEN
     yield plain, [f"{task}-{name}" for task in (SCENE, CUBE) for name in (*NOISES, *SIZES)]
+    yield ["flow-short", *VARIANTS], TASKS_WITH_A_LEAD
     yield [*plain, "flow-frozen", "monolithic-frozen"], [SCENE, CUBE]
     ratios = ["floq-ratio-2", "fql-ratio-2", "floq-ratio-16", "fql-ratio-16", "fql-ratio-24"]
     yield ratios, [f"{CUBE}-quarter"]
