@@ -14,13 +14,18 @@ import scipy.stats
 RESULTS = Path(__file__).parents[1]
 SEEDS = 3, 4, 5, 6, 7
 SCENE, CUBE = "scene-task2", "cube-single-task2"
-TEN = [f"{name}-task{number}" for name in ("scene", "cube-single") for number in range(1, 6)]
+SCENES, CUBES = ([f"{name}-task{i}" for i in range(1, 6)] for name in ("scene", "cube-single"))
 NOISES, SIZES = ("noise-1", "noise-3", "noise-9"), ("quarter", "sixteenth")
 VARIANTS = [
     "flow-t0-only", "flow-1-step", "flow-8-steps",
     "monolithic-short", "monolithic-4-members", "monolithic-more-decay", "monolithic-fewer-updates",
 ]  # fmt: skip
 TASKS_WITH_A_LEAD = "scene-task3", f"{SCENE}-noise-3"
+SMALL_CUBES = [f"{CUBE}-{name}" for name in SIZES]
+EQUAL_UPDATES = {
+    "6,000": ("flow-short", "monolithic-same-updates"),
+    "3,000": ("flow-fewer-updates", "monolithic-fewer-updates"),
+}
 
 Scores = Mapping[tuple[str, str, int], float]
 """By agent, task and seed."""
@@ -40,11 +45,15 @@ def read_scores() -> Scores:
 
 def comparisons() -> Iterator[tuple[str, Contrast, Sequence[str]]]:
     short = {"flow-short": 1, "monolithic-short": -1}
-    yield "Ranking, over ten tasks", {"flow": 1, "monolithic": -1}, TEN
+    yield "Ranking, over ten tasks", {"flow": 1, "monolithic": -1}, SCENES + CUBES
+    for name, agent in ("equal updates", "monolithic"), ("equal time", "monolithic-longer"):
+        yield f"Ranking on scene, at {name}", {"flow": 1, agent: -1}, SCENES
     for task in SCENE, CUBE:
         yield f"Clean data, {task}", short, [task]
         yield f"Noisy rewards, {task}", short, [f"{task}-{name}" for name in NOISES]
         yield f"Little data, {task}", short, [f"{task}-{name}" for name in SIZES]
+    for updates, (flow, monolithic) in EQUAL_UPDATES.items():
+        yield f"Little data, {updates} updates each", {flow: 1, monolithic: -1}, SMALL_CUBES
     for task, variant in itertools.product(TASKS_WITH_A_LEAD, VARIANTS):
         yield f"Against {variant}, {task}", {"flow-short": 1, variant: -1}, [task]
     frozen = {"flow-frozen": 1, "flow-short": -1, "monolithic-frozen": -1, "monolithic-short": 1}
@@ -83,8 +92,10 @@ def lines(scores: Scores) -> Iterator[str]:
 def tables() -> Iterator[tuple[Sequence[str], Sequence[str]]]:
     """The agents and the tasks of each table of scores."""
     plain = ["flow-short", "monolithic-short"]
-    yield ["flow", "monolithic"], TEN
+    yield ["flow", "monolithic", "monolithic-longer"], SCENES
+    yield ["flow", "monolithic"], CUBES
     yield plain, [f"{task}-{name}" for task in (SCENE, CUBE) for name in (*NOISES, *SIZES)]
+    yield [agent for pair in EQUAL_UPDATES.values() for agent in pair], SMALL_CUBES
     yield ["flow-short", *VARIANTS], TASKS_WITH_A_LEAD
     yield [*plain, "flow-frozen", "monolithic-frozen"], [SCENE, CUBE]
     ratios = ["floq-ratio-2", "fql-ratio-2", "floq-ratio-16", "fql-ratio-16", "fql-ratio-24"]
