@@ -96,7 +96,8 @@ def tables() -> Iterator[tuple[Sequence[str], Sequence[str]]]:
     yield ["flow", "monolithic"], CUBES
     yield plain, [f"{task}-{name}" for task in (SCENE, CUBE) for name in (*NOISES, *SIZES)]
     yield [agent for pair in EQUAL_UPDATES.values() for agent in pair], SMALL_CUBES
-    yield ["flow-short", *VARIANTS], TASKS_WITH_A_LEAD
+    for critic in "flow", "monolithic":
+        yield ["flow-short", *(x for x in VARIANTS if x.startswith(critic))], TASKS_WITH_A_LEAD
     yield [*plain, "flow-frozen", "monolithic-frozen"], [SCENE, CUBE]
     ratios = ["floq-ratio-2", "fql-ratio-2", "floq-ratio-16", "fql-ratio-16", "fql-ratio-24"]
     yield ratios, [f"{CUBE}-quarter"]
