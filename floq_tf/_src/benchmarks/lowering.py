@@ -34,17 +34,12 @@ def as_on_an_h100() -> Iterator[None]:
         yield
 
 
-def stablehlo(function: Any, *arguments: Any) -> str:
-    """One call of a `tf.function` that uses XLA, as JAX can compile it."""
-    text = function.experimental_get_compiler_ir(*arguments)(stage="stablehlo")
-    return _COPY.sub(r"stablehlo.reshape \1 : (\2) -> \2", text)  # JAX lacks that op.
-
-
 def compile_for_h100(function: Any, *arguments: Any) -> dict[str, int]:
     """What h100.py finds of one call of a `tf.function` that uses XLA."""
+    text = function.experimental_get_compiler_ir(*arguments)(stage="stablehlo")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "step.mlir")
-        path.write_text(stablehlo(function, *arguments))
+        path.write_text(_COPY.sub(r"stablehlo.reshape \1 : (\2) -> \2", text))  # JAX lacks that op.
         script = Path(__file__).with_name("h100.py")
         command = [os.environ.get(PYTHON, sys.executable), "-I", str(script), str(path)]
         try:
