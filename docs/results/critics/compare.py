@@ -14,14 +14,15 @@ import scipy.stats
 RESULTS = Path(__file__).parents[1]
 SEEDS = 3, 4, 5, 6, 7
 SCENE, CUBE = "scene-task2", "cube-single-task2"
-SCENES, CUBES = ([f"{name}-task{i}" for i in range(1, 6)] for name in ("scene", "cube-single"))
+SCENE_TASKS = [f"scene-task{number}" for number in range(1, 6)]
+CUBE_TASKS = [f"cube-single-task{number}" for number in range(1, 6)]
 NOISES, SIZES = ("noise-1", "noise-3", "noise-9"), ("quarter", "sixteenth")
 VARIANTS = [
     "flow-t0-only", "flow-1-step", "flow-8-steps",
     "monolithic-short", "monolithic-4-members", "monolithic-more-decay", "monolithic-fewer-updates",
 ]  # fmt: skip
 TASKS_WITH_A_LEAD = "scene-task3", f"{SCENE}-noise-3"
-SMALL_CUBES = [f"{CUBE}-{name}" for name in SIZES]
+CUBE_SUBSETS = [f"{CUBE}-{name}" for name in SIZES]
 EQUAL_UPDATES = {
     "6,000": ("flow-short", "monolithic-same-updates"),
     "3,000": ("flow-fewer-updates", "monolithic-fewer-updates"),
@@ -45,15 +46,15 @@ def read_scores() -> Scores:
 
 def comparisons() -> Iterator[tuple[str, Contrast, Sequence[str]]]:
     short = {"flow-short": 1, "monolithic-short": -1}
-    yield "Ranking, over ten tasks", {"flow": 1, "monolithic": -1}, SCENES + CUBES
+    yield "Ranking, over ten tasks", {"flow": 1, "monolithic": -1}, SCENE_TASKS + CUBE_TASKS
     for name, agent in ("equal updates", "monolithic"), ("equal time", "monolithic-longer"):
-        yield f"Ranking on scene, at {name}", {"flow": 1, agent: -1}, SCENES
+        yield f"Ranking on scene, at {name}", {"flow": 1, agent: -1}, SCENE_TASKS
     for task in SCENE, CUBE:
         yield f"Clean data, {task}", short, [task]
         yield f"Noisy rewards, {task}", short, [f"{task}-{name}" for name in NOISES]
         yield f"Little data, {task}", short, [f"{task}-{name}" for name in SIZES]
     for updates, (flow, monolithic) in EQUAL_UPDATES.items():
-        yield f"Little data, {updates} updates each", {flow: 1, monolithic: -1}, SMALL_CUBES
+        yield f"Little data, {updates} updates each", {flow: 1, monolithic: -1}, CUBE_SUBSETS
     for task, variant in itertools.product(TASKS_WITH_A_LEAD, VARIANTS):
         yield f"Against {variant}, {task}", {"flow-short": 1, variant: -1}, [task]
     frozen = {"flow-frozen": 1, "flow-short": -1, "monolithic-frozen": -1, "monolithic-short": 1}
@@ -92,10 +93,10 @@ def lines(scores: Scores) -> Iterator[str]:
 def tables() -> Iterator[tuple[Sequence[str], Sequence[str]]]:
     """The agents and the tasks of each table of scores."""
     plain = ["flow-short", "monolithic-short"]
-    yield ["flow", "monolithic", "monolithic-longer"], SCENES
-    yield ["flow", "monolithic"], CUBES
+    yield ["flow", "monolithic", "monolithic-longer"], SCENE_TASKS
+    yield ["flow", "monolithic"], CUBE_TASKS
     yield plain, [f"{task}-{name}" for task in (SCENE, CUBE) for name in (*NOISES, *SIZES)]
-    yield [agent for pair in EQUAL_UPDATES.values() for agent in pair], SMALL_CUBES
+    yield [agent for pair in EQUAL_UPDATES.values() for agent in pair], CUBE_SUBSETS
     for critic in "flow", "monolithic":
         yield ["flow-short", *(x for x in VARIANTS if x.startswith(critic))], TASKS_WITH_A_LEAD
     yield [*plain, "flow-frozen", "monolithic-frozen"], [SCENE, CUBE]
