@@ -2,7 +2,7 @@ site_name: floq_tf
 site_description: floq, offline RL with a flow-matching critic, in TensorFlow and Keras 3
 site_dir: build/site
 hooks: [docs/site_hooks.py]
-watch: [README.md, CONTRIBUTING.md, export, floq_tf]
+watch: [README.md, CONTRIBUTING.md, CHANGELOG.md, export, floq_tf]
 
 theme:
   name: material
@@ -36,7 +36,7 @@ nav:
       - Python: docs/python.md
       - Extending: docs/extending.md
       - Contributing: CONTRIBUTING.md
-      - Upgrading: docs/upgrading.md
+      - Changelog: CHANGELOG.md
   - Reference:
       - Configuration: docs/configuration.md
       - API: docs/api.md

@@ -7,13 +7,15 @@ from setuptools import find_packages, setup
 
 ROOT = Path(__file__).parent
 VERSION = re.findall(r'__version__ = "(.+)"', (ROOT / "floq_tf/__init__.py").read_text())[0]
+# 3.5 changed the contacts that OGBench's data was recorded with. Python 3.14 has no earlier wheel.
+MUJOCO = "mujoco<3.5; python_version < '3.14'"
 
 EXTRAS = {
     "docs": ["mkdocs<2", "mkdocs-material", "mkdocstrings[python]"],  # 2 drops plugins.
     "gpu": ["tensorflow[and-cuda]>=2.22"],
     "litert": ["ai-edge-litert>=2.4"],
     "minari": ["minari[hdf5,hf]>=0.5.4"],
-    "ogbench": ["dm-env", "lxml", "mujoco", "pyparsing"],  # What it uses of its requirements.
+    "ogbench": ["dm-env", "lxml", "pyparsing"],  # What it uses of its requirements.
     "onnx": ["onnxruntime>=1.32", "tf2onnx>=1.17"],
     "report": ["pandas<3", "rliable>=1.2"],  # rliable fails with pandas 3.
     "sweep": ["cryptography", "dask-jobqueue>=0.9", "distributed>=2026.11"],
@@ -52,12 +54,14 @@ setup(
     include_package_data=False,
     install_requires=[
         "absl-py",
+        "dm_control<=1.0.36; python_version < '3.13'",  # The last for that MuJoCo.
         "filelock>=4",
         "gin-config~=0.5.0",
         "gymnasium>=1.4",
         "h5py",
         "keras>=3.12,<4",
         "matplotlib",
+        MUJOCO,
         "numpy>=2.2",
         # It needs labmaze, which has no later wheels. docs/ogbench.md shows the way around that.
         "ogbench~=1.2.2; python_version < '3.13'",

@@ -7,7 +7,7 @@ All else is private.
 import importlib as _importlib
 import typing as _typing
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Agent",

@@ -35,7 +35,9 @@ _POLICY_DIR = flags.DEFINE_string("policy_dir", None, "An exported policy, inste
 _STEP, _best_of_n = cli.define_checkpoint_flags(_OPTIONS)
 _ENV_NAME = flags.DEFINE_string("env_name", None, "By default, the one of training.", _OPTIONS)
 _EPISODES = flags.DEFINE_integer("episodes", 50, "How many to play.", 1, None, _OPTIONS)
-_SEED = flags.DEFINE_integer("seed", 0, "The run's seed repeats its episodes.", 0, None, _OPTIONS)
+_SEED = flags.DEFINE_integer(
+    "seed", None, "The run's own repeats the episodes that chose its best step.", 0, None, _OPTIONS
+)
 _WORKERS = flags.DEFINE_integer("workers", None, "Simulator processes.", 1, None, _OPTIONS)
 _CANDIDATES = flags.DEFINE_list("num_candidates", None, "Best-of-N counts: 1,4,16.", _OPTIONS)
 _NUM_STEPS = flags.DEFINE_list("num_steps", None, "Steps of the ranking critic: 1,8.", _OPTIONS)
@@ -51,6 +53,7 @@ _ESTIMATOR = flags.DEFINE_enum(
 )
 _INCUMBENT = flags.DEFINE_string("incumbent", None, "Rows to compare with: mode=='AUTO'.", _OPTIONS)
 
+_UNSEEN_SEED = 1_000_000  # On training's own episodes, the best step would keep its luck.
 _Choices = list[tuple[dict[str, Any], Actor]]
 
 
@@ -74,7 +77,7 @@ def _estimate(json_file: Path | None, plot_file: Path | None) -> None:
     acting = _best_of_n() | {f.name: f.value[0] for f in (_CANDIDATES, _NUM_STEPS) if f.value}
     found, picture = ope.estimate_run(
         folder, step, lambda: ope.read_logs(folder, _DATASET.value, _INCUMBENT.value), acting,
-        _FIXED.value, kind=_ESTIMATOR.value, updates=_UPDATES.value, seed=_SEED.value,
+        _FIXED.value, kind=_ESTIMATOR.value, updates=_UPDATES.value, seed=_SEED.value or 0,
     )  # fmt: skip
     print(display.text(found, folder.read_spec()))
     if json_file:
@@ -106,7 +109,7 @@ def _play(json_file: Path | None, plot_file: Path | None, video_file: Path | Non
             "This agent was trained without an environment's id. Pass --env_name, or --offline "
             "for an estimate from the logs."
         )
-    results, played = [], []
+    results, played, seed = [], [], _UNSEEN_SEED if _SEED.value is None else _SEED.value
     with (
         make_env(env_name) as env,
         contextlib.closing(Evaluator(env, env_name, _WORKERS.value)) as evaluator,
@@ -114,12 +117,12 @@ def _play(json_file: Path | None, plot_file: Path | None, video_file: Path | Non
         env.seen_as(*view).check_fit(sizes[0], sizes[1], view[0])
         env.sparse_rewards = sparse_rewards
         for settings, actor in choices:
-            played = evaluator.run(actor, _EPISODES.value, _SEED.value)
+            played = evaluator.run(actor, _EPISODES.value, seed)
             latency = {"latency_ms": scoring.latency_ms(actor, played[0])}
             results.append(settings | scoring.score(played) | latency)
 
     task = env_name + " with sparse rewards" * sparse_rewards
-    print(f"{task}, {_EPISODES.value} episodes, seed {_SEED.value}, 95% intervals")
+    print(f"{task}, {_EPISODES.value} episodes, seed {seed}, 95% intervals")
     print(
         tabulate.tabulate(map(scoring.table_row, results), "keys", "github", disable_numparse=True)
     )

@@ -23,7 +23,7 @@ FEW_UPDATES = (
 )  # fmt: skip
 SLOWEST = (
     "clusters", "all_agents", "walkthrough", "resume", "gpu_path", "reference", "api",
-    "known_values", "export", "backups", "benchmark", "config", "surface",
+    "known_values", "export", "backups", "benchmark", "config", "migrate",
 )  # fmt: skip
 
 

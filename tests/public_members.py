@@ -7,7 +7,8 @@ MEMBERS = {
     "ReplayBuffer": "add_batch add_sequence as_dataset capacity clear data_spec gather_all "
     "get_next num_frames",
     "extend.Critic": "build",
-    "extend.CriticModule": "diagnostics loss network next_values q signatures targets values",
+    "extend.CriticModule": "diagnostics loss network next_values q sampled_q signatures targets"
+    " values",
     "extend.Encoder": "build",
     "extend.MLP": "given",
     "extend.Noise": "normal uniform",

@@ -1,9 +1,12 @@
 """Bad input: status 2, a few lines that name the cause, and nothing left behind."""
 
+import importlib
+import re
+
 import pytest
 
 from floq_tf._src.runs import preparation
-from tests.helpers import command
+from tests.helpers import ROOT, command, python
 
 QUICKSTART = "--gin_file=gin/quickstart.gin"
 
@@ -94,3 +97,11 @@ def test_the_papers_schedule_on_a_cpu_names_the_preset(empty_machine, capsys):
     assert "gin/presets/sprint.gin" in output
     assert "trained experts" in output
     assert f"antmaze-large-navigate-v0-val.npz into {empty_machine}/home/.ogbench/data" in output
+
+
+def test_the_packages_help_names_every_command_and_only_pages_that_exist():
+    names = [path.stem for path in ROOT.glob("floq_tf/[a-z]*.py") if path.stem != "extend"]
+    text = python("-m", "floq_tf", "--help").stdout
+    assert all(f"    {name} " in text for name in names)
+    text += "".join(importlib.import_module(f"floq_tf.{name}").__doc__ for name in names)
+    assert all((ROOT / page).is_file() for page in re.findall(r"\w+/[\w-]+\.md", text))

@@ -43,6 +43,7 @@ CHANGES = {
     "agents/fql-ensemble": FQL | {"MonolithicCritic.members": "8"},
     "agents/fql-resnet": FQL | {"MonolithicCritic.residual_blocks": "2"},
     "agents/fql-iqn": {"Agent.critic": "@QuantileCritic()"},
+    "agents/fql-iqn-squared": {"Agent.critic": "@QuantileCritic()"},
     "agents/rebrac": FQL
     | {"Agent.policy": "@ReBRACPolicy()", "MonolithicCritic.aggregation": "'min'"},
     "agents/sorl": FQL
@@ -104,6 +105,21 @@ def test_every_file_builds_and_survives_being_written_out(name, tmp_path, monkey
     model = Model(config.agent, dataclasses.replace(unit_spec(3, 2), camera_layout=cameras))
     first = next(x for x in vars(model.policy).values() if isinstance(x, MLP))
     assert first.dense[0].kernel.shape[-1] == config.agent.policy.hidden[0]
+
+
+@pytest.mark.parametrize(
+    ("task", "agent", "setting", "value"),
+    [
+        ("humanoidmaze-large", "fql-resnet", "FlowPolicy.alpha", "20.0"),
+        ("humanoidmaze-large", "ifql", "MonolithicCritic.aggregation", "'mean'"),
+        ("humanoidmaze-medium", "ifql", "MonolithicCritic.aggregation", "'mean'"),
+        ("antmaze-giant", "ifql", "MonolithicCritic.aggregation", "'pessimistic'"),
+        ("scene", "fql-iqn", "QuantileCritic.error", "'absolute'"),
+        ("scene", "fql-iqn-squared", "QuantileCritic.error", "'squared'"),
+    ],
+)
+def test_baselines_have_their_sources_settings(task, agent, setting, value):
+    assert parse(task, f"agents/{agent}").bindings()[setting] == value
 
 
 def test_base_gin_holds_the_python_defaults():

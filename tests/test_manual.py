@@ -42,5 +42,5 @@ def test_the_results_fit_on_a_page():
     assert len(text("docs/results.md").split()) <= 1500
 
 
-def test_the_upgrade_notes_are_for_this_version():
-    assert text("docs/upgrading.md").startswith(f"# Upgrading to {floq_tf.__version__}\n")
+def test_the_changelog_begins_with_this_version():
+    assert re.findall("^## (.*)", text("CHANGELOG.md"), re.MULTILINE)[0] == floq_tf.__version__

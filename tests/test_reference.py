@@ -79,7 +79,8 @@ def build_model(config, weights, batch):
             **shared,
         )
     elif config["agent"] == "fql-iqn":
-        critic = floq_tf.QuantileCritic(num_quantiles=config["num_quantiles"], **shared)
+        theirs = {"error": "squared", "mean_quantiles": None}
+        critic = floq_tf.QuantileCritic(num_quantiles=config["num_quantiles"], **theirs, **shared)
     else:
         critic = floq_tf.MonolithicCritic(**shared)
     if config["agent"] == "sorl":

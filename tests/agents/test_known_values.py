@@ -37,7 +37,8 @@ RECIPE_FLOW = {
     "interpolant_embedding": "centered_hl_gauss",
     "time_embedding": "scalar",
 }
-RECIPE = {"muon_rate": 0.008, "focus": 0.5, "return_floor": True}  # Exact where nothing is random.
+# Exact where nothing is random.
+RECIPE = {"muon_rate": 0.008, "focus": 0.5, "return_floor": True, "floor_steps": 3}
 
 
 def reward(state, action):
@@ -106,7 +107,7 @@ def test_q_of_the_small_mdp(critic, settings):
     np.testing.assert_allclose(distilled, expected, atol=0.03 * VALUE_RANGE)
 
 
-def test_iqn_with_the_huber_loss_learns_quantiles():
+def test_iqn_learns_quantiles():
     random, size = np.random.default_rng(0), 20_000
     dataset = Dataset(
         observations=np.ones(size),
@@ -114,7 +115,7 @@ def test_iqn_with_the_huber_loss_learns_quantiles():
         rewards=random.uniform(0, 1, size) ** 2,
         terminals=np.ones(size),
     )
-    agent = trained(dataset, QuantileCritic(**SMALL, error="huber", huber_threshold=0.01))
+    agent = trained(dataset, QuantileCritic(**SMALL))
     tau = np.float32([[0.1, 0.3, 0.5, 0.7, 0.9]])
     quantiles = agent.model.critic.quantiles(tf.ones([1, 1]), tf.zeros([1, 1]), tf.constant(tau))
     # The expectiles are 0.14, 0.25, 0.33, 0.43 and 0.60.

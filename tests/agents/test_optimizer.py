@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from floq_tf._src.agents.optimizer import WEIGHT_DECAY, WHITENED_SIZE, Optimizer, orthogonalize
+from floq_tf._src.agents.optimizer import UNSCALED_SIZE, WEIGHT_DECAY, Optimizer, orthogonalize
 from floq_tf._src.networks import kernels
 from floq_tf._src.networks.mlp import MLP
 
@@ -60,9 +60,39 @@ def test_a_kept_whitener_gives_muons_direction_and_is_renewed_on_time(shape):
         kept.append(optimizer.state["muon_whitener/w"].numpy())
         if len(kept) == 1:
             muon = orthogonalize(tf.constant(gradient)).numpy()
-            muon *= WHITENED_SIZE * 6**0.5 / np.linalg.norm(muon, axis=(-2, -1), keepdims=True)
+            muon *= max(1, shape[-1] / shape[-2]) ** 0.5
             np.testing.assert_allclose(weight.numpy(), -muon, atol=1e-4)
     assert [i for i in range(1, 7) if not np.array_equal(kept[i], kept[i - 1])] == [3, 6]
+
+
+def muon_steps(shape, rank, **settings):
+    """The size of each of six steps, for gradients of this rank."""
+    weight, random = keras.Variable(np.zeros(shape, "float32")), np.random.default_rng(0)
+    optimizer = Counting({"w": weight}, 0.1, 1.0, hidden_kernels=["w"], weight_decay=0, **settings)
+    left, path = random.standard_normal((shape[0], rank), np.float32), [weight.numpy()]
+    for right in random.standard_normal((6, rank, shape[1]), np.float32):
+        optimizer.apply({"w": tf.constant(left @ right)})
+        path.append(weight.numpy())
+    return np.linalg.norm(np.diff(path, axis=0), axis=(1, 2))
+
+
+@pytest.mark.parametrize("rank", [1, 4, 16])
+@pytest.mark.parametrize("shape", [(16, 16), (16, 64), (64, 16)])
+def test_a_kept_whitener_leaves_a_step_the_size_that_it_had(shape, rank):
+    always = muon_steps(shape, rank)
+    kept = muon_steps(shape, rank, muon_interval=3)
+    np.testing.assert_allclose(kept, always[::3].repeat(3), rtol=1e-2)
+
+
+@pytest.mark.parametrize(("shape", "factor"), [((16, 16), 1), ((16, 64), 2), ((64, 16), 1)])
+def test_a_layer_that_widens_takes_larger_steps_as_published(shape, factor):
+    unscaled = muon_steps(shape, 4, muon_scaled=False)
+    np.testing.assert_allclose(muon_steps(shape, 4), factor * unscaled, rtol=1e-4)
+
+
+def test_earlier_runs_keep_the_size_of_their_whitened_steps():
+    sizes = muon_steps((16, 64), 1, muon_scaled=False, muon_interval=4)
+    np.testing.assert_allclose(sizes, UNSCALED_SIZE * 16**0.5, rtol=1e-4)
 
 
 def test_muon_takes_the_hidden_kernels_and_only_decays_them_without_a_gradient():

@@ -39,7 +39,7 @@ def test_no_stack_crosses_an_episodes_start(td_steps, online):
     for number in [n for n in range(24, 36) if n % 6 < 5][:online]:
         frames = tuple([np.full((2, 2, 1), n, np.uint8)] for n in (number, number + 1))
         source.add(Transition([], [0], number, 1, [], number % 6 == 4), frames)
-    sample = source.sample(Noise(0, 0), 400, 1, td_steps)
+    sample = source.sample(Noise(0, 0), 400, 1, [td_steps])
     fetched = source.fetch(sample.observation_ids.numpy()) if online else ()
     now, then = (
         seen.images[0].numpy()[:, 0, 0] for seen in source.observe(sample.observation_ids, fetched)

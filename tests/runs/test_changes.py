@@ -167,3 +167,25 @@ def test_the_docs_list_what_may_change():
             names.setdefault(rule.text, []).append(f"`{name}`{star}")
     table = "\n".join(f"| {text} | {', '.join(own)} |" for text, own in names.items())
     assert table in (helpers.ROOT / "docs/runs.md").read_text(), f"docs/runs.md needs:\n{table}"
+
+
+def test_evaluate_leaves_the_episodes_of_training_unless_it_is_given_their_seed(root, tmp_path):
+    def score(*flags):
+        asked = f"--root_dir={root}", "--episodes=2", f"--json={tmp_path}/score.json"
+        assert helpers.command("evaluate", *asked, *flags) == 0
+        return json.loads((tmp_path / "score.json").read_text())[0]["return"]
+
+    in_training = pytest.approx(helpers.rows(root)[-1]["evaluation/return"])
+    assert score("--seed=0") == in_training
+    assert score() != in_training
+
+
+def test_without_a_folder_the_agent_keeps_its_online_data():
+    agent = floq_tf.Agent(critic=None, policy=floq_tf.GaussianPolicy(hidden=(4,)), batch_size=4)
+    options = {"env": "tests.toy_envs:Point-v0", "eval_episodes": 0}
+    floq_tf.fit(agent, None, 0, online_steps=3, **options)
+    first = agent.model.online_data.rows
+    floq_tf.fit(agent, None, 0, online_steps=4, **options)
+    both = agent.model.online_data.rows
+    np.testing.assert_array_equal(both.actions[:3], first.actions)
+    np.testing.assert_array_equal(both.ends, [0, 0, 1, 0, 0, 0, 1])

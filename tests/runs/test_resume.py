@@ -82,7 +82,7 @@ def test_what_a_run_holds(unbroken):
     assert len(helpers.replay(unbroken, 250)["rewards"]) == 100  # Without the dataset.
     record = json.loads((unbroken / "run.json").read_text())
     assert (record["format_version"], record["seed"], record["data"]["origin"]) == (
-        3,
+        4,
         0,
         "random actions",
     )

@@ -53,7 +53,8 @@ class Agent(AgentSettings):
     ) -> Self:
         """Makes the agent that the commands would make of these files and bindings.
 
-        What the files say of the task and the schedule is left out, since `fit` takes that.
+        What the files say of the task and the schedule is left out, since `fit` takes that. Their
+        task decides only whether a preset uses hindsight: see docs/recipe.md#hindsight.
 
         Args:
           files: as for `--gin_file`. Those that ship with floq_tf are found from anywhere.
@@ -63,13 +64,13 @@ class Agent(AgentSettings):
           A new, untrained agent.
 
         >>> sprint = floq_tf.Agent.from_gin("gin/presets/sprint.gin", ["FlowPolicy.alpha=3"])
-        >>> sprint.policy.alpha, sprint.return_floor
-        (3.0, True)
+        >>> sprint.policy.alpha, sprint.batch_size
+        (3.0, 512)
         """
         paths = [files] if isinstance(files, str | os.PathLike) else files
         bindings = [bindings] if isinstance(bindings, str) else bindings
         with gin_files.parsed([str(path) for path in paths], bindings):
-            agent, task = gin_files.build(cls), gin_files.build(Task)
+            task, agent = Task.of_gin(), gin_files.build(cls)
         gin_files.warn_if_unused(bindings, agent.entries())
         if task.sparse_rewards:
             log.warning(

@@ -33,8 +33,9 @@ class BatchLearner:
                 "With Agent.pretraining the policy learns before the critic, which only `fit` "
                 "does. Call that first, or set pretraining=None to update both parts."
             )
-        for name in ("focus", "return_floor"):
-            if getattr(agent, name):
+        hindsight = {"focus": agent.focus, "return_floor": agent.return_floor}
+        for name, is_set in (hindsight | {"floor_steps": len(agent.horizons()) > 1}).items():
+            if is_set:
                 log.warning("Agent.%s needs whole episodes, so `update` goes without it.", name)
         self._model, (self._bfloat16, self._tf32) = model, agent.rounding()
         self._step, self._is_checked = traced(self._update, xla=True), False
@@ -92,7 +93,7 @@ def _read(model: Model, batch: Mapping[str, Any]) -> tuple[Sample, tuple[Observa
             f"A batch is a dict of {', '.join(_KEYS)}, and perhaps next_actions. Got {found}."
         )
     spec, length = model.spec, model.settings.chunk_length
-    steps = max(model.settings.td_steps, length)
+    steps = model.settings.horizons()[0]
     now, then = (
         inputs.read_observations(batch[key], spec, model.encoders.shapes)[0]
         for key in ("observations", "next_observations")

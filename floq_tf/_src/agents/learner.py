@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import tensorflow as tf
 
-from floq_tf._src.agents import features, metrics, train_step
+from floq_tf._src.agents import features, losses, metrics, train_step
 from floq_tf._src.agents.model import Model
 from floq_tf._src.base import hardware, seeds
 from floq_tf._src.base.graphs import repeat, reset_names, traced
 from floq_tf._src.base.noise import Noise
+from floq_tf._src.base.observations import Observation
 from floq_tf._src.data.prefetcher import Prefetcher
-from floq_tf._src.data.replay import MixedReplay
+from floq_tf._src.data.replay import MixedReplay, Sample
 from floq_tf._src.learning.parts import Batch, Metrics
 from floq_tf._src.networks import kernels
 
@@ -122,7 +123,7 @@ class Learner:
         noise = Noise(self._measuring_seed, updates)
         sample = self._model.sample(source, noise)
         fetched = () if source.on_device else source.fetch(sample.observation_ids.numpy())
-        return self._model.batch(sample, source.observe(sample.observation_ids, fetched), noise)
+        return self._assembled(sample, source.observe(sample.observation_ids, fetched), noise)
 
     def _observation_ids(self, updates: tf.Tensor) -> tf.Tensor:
         noise = Noise(self._model.settings.seed, updates)
@@ -132,4 +133,14 @@ class Learner:
         sample = self._model.sample(self.replay, noise)
         # Fused with the draw, the update would round differently for each kind of storage.
         drawn = kernels.barrier((sample, self.replay.observe(sample.observation_ids, fetched)))
-        return self._model.batch(*drawn, noise)
+        return self._assembled(*drawn, noise)
+
+    def _assembled(
+        self, sample: Sample, observations: Sequence[Observation], noise: Noise
+    ) -> Batch:
+        batch = self._model.batch(sample, observations, noise)
+        if len(self._model.settings.horizons()) == 1:
+            return batch
+        longer = self._model.batch(sample, observations, noise, horizon=1)
+        n_step_floors = losses.target_of(self._model, longer, noise)
+        return batch._replace(floors=tf.maximum(batch.floors, n_step_floors))

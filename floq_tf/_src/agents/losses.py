@@ -1,5 +1,6 @@
 """Connects the parts' losses: the critic gets its backup, and the policy its Q."""
 
+import functools
 from typing import Any
 
 import tensorflow as tf
@@ -10,6 +11,7 @@ from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.learning.critic import CriticModule, InSample, NextActions
 from floq_tf._src.learning.parts import Batch, Metrics
+from floq_tf._src.learning.update import td_target
 
 
 def of(model: Model, role: str, features: Features, noise: Noise) -> tuple[tf.Tensor, Metrics]:
@@ -18,7 +20,8 @@ def of(model: Model, role: str, features: Features, noise: Noise) -> tuple[tf.Te
     if critic := model.critic if role == "critic" else None:
         loss, metrics = critic.loss(batch, _backup(model, critic, features, noise), noise)
     else:
-        loss, metrics = model.policy.loss(batch, lambda s, a: _q(model, features, s, a), noise)
+        q = functools.partial(_q, model, features, noise)
+        loss, metrics = model.policy.loss(batch, q, noise)
     if not any(name.endswith("loss") for name in metrics):  # Those are watched for divergence.
         metrics = metrics | {"loss": loss}
     if critic and model.value:
@@ -37,11 +40,26 @@ def batch_for(model: Model, role: str, features: Features, noise: Noise | None =
     )
 
 
-def _q(model: Model, features: Features, observations: Any, actions: tf.Tensor) -> tf.Tensor:
+def target_of(model: Model, batch: Batch, noise: Noise) -> tf.Tensor:
+    """A TD target [B] from the critic's target networks, outside its loss."""
+    critic, features = model.critic, Features(model.encoders, batch)
+    assert critic is not None
+    rows, backup = (
+        batch_for(model, "critic", features, noise),
+        _backup(model, critic, features, noise),
+    )
+    next_q = critic.next_values(rows, backup, noise, critic.target_q)
+    return td_target(rows.rewards, rows.discounts, next_q, rows.floors)
+
+
+def _q(
+    model: Model, features: Features, noise: Noise, observations: Any, actions: tf.Tensor
+) -> tf.Tensor:
     if model.critic is None:
         raise InputError("This policy reads Q, so it needs a critic: set Agent.critic.")
     observations = features.for_critic(observations)
-    return model.critic.q(observations, model.normalizer.allowed(actions, observations))
+    actions = model.normalizer.allowed(actions, observations)
+    return model.critic.sampled_q(observations, actions, noise)
 
 
 def _backup(model: Model, critic: CriticModule, features: Features, noise: Noise) -> NextActions:

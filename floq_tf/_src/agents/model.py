@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
 import tensorflow as tf
@@ -19,7 +19,7 @@ from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.observations import History, Observation
 from floq_tf._src.base.spec import Spec
-from floq_tf._src.data.replay import MixedReplay, Sample
+from floq_tf._src.data.replay import MixedReplay, OnlineData, Sample
 from floq_tf._src.data.returns import Returns
 from floq_tf._src.learning.in_sample import ValueModule
 from floq_tf._src.learning.parts import Batch, Module, Problem
@@ -36,6 +36,7 @@ class Model:
         self.spec = spec
         self.step = 0  # Offline updates plus online environment steps so far.
         self.online_episodes = 0  # Begun so far. Each has a seed of its own.
+        self.online_data: OnlineData | None = None  # What it collected outside any run folder.
         self.divergence: str | None = None  # A warning that its exports carry.
         self.updates = tf.Variable(0, dtype=tf.int64, trainable=False)
         self.compiled: dict[str, Any] = {}  # Train steps, which later calls use again.
@@ -103,6 +104,7 @@ class Model:
         model = Model(settings, spec)
         model.restore(self.variables(), self.step)
         model.online_episodes, model.divergence = self.online_episodes, self.divergence
+        model.online_data = self.online_data
         return model
 
     def reset_targets(self) -> None:
@@ -120,18 +122,22 @@ class Model:
     def sample(self, source: MixedReplay, noise: Noise) -> Sample:
         agent = self.settings
         return source.sample(
-            noise, agent.batch_size, agent.chunk_length, agent.td_steps, agent.focus
+            noise, agent.batch_size, agent.chunk_length, agent.horizons(), agent.focus
         )
 
     def batch(
-        self, sample: Sample, observations: tuple[Observation, Observation], noise: Noise
+        self, sample: Sample, observations: Sequence[Observation], noise: Noise, horizon: int = 0
     ) -> Batch:
-        """`observations` are what `MixedReplay.observe` gives. They are not encoded yet."""
+        """Transitions up to the `horizon`-th of the agent's horizons.
+
+        `observations` are what `MixedReplay.observe` gives. They are not encoded yet.
+        """
         agent, (window, valid, _, floors) = self.settings, sample
         window = window._replace(rewards=agent.reward_scale * window.rewards + agent.reward_shift)
-        batch = n_step.make_batch(
-            window, valid, observations, self.normalizer, agent.discount, noise
-        )
+        length = agent.horizons()[horizon] + agent.chunk_length
+        window, valid = tf.nest.map_structure(lambda x: x[:, :length], (window, valid))
+        ends = observations[0], observations[1 + horizon]
+        batch = n_step.make_batch(window, valid, ends, self.normalizer, agent.discount, noise)
         if agent.image_shift:
             batch = shifted(batch, agent.image_shift, noise)
         return batch if floors is None or not agent.return_floor else batch._replace(floors=floors)
@@ -143,6 +149,7 @@ class Model:
             *agent.rates(role), decay_steps=agent.decay_steps,
             hidden_kernels=weights.hidden_kernels([self.modules, self.value]),
             muon_interval=agent.muon_interval, weight_decay=agent.muon_weight_decay,
+            muon_scaled=agent.muon_scaled,
             update_interval=agent.policy.update_interval if is_policy else 1,
             adam_coasts=is_policy and agent.policy.delays_as_rebrac,
         )  # fmt: skip

@@ -17,7 +17,7 @@ BETA_1, BETA_2, EPSILON = 0.9, 0.999, 1e-8
 MOMENTUM, WEIGHT_DECAY = 0.95, 0.02  # Muon's.
 NEWTON_SCHULZ = 3.4445, -4.7750, 2.0315  # The coefficients of Jordan et al.
 ITERATIONS = 3  # They take five. Three learn as fast here, and cost less.
-WHITENED_SIZE = 0.63  # The root mean square of a whitened step's singular values.
+UNSCALED_SIZE = 0.63  # Without `muon_scaled`, the RMS of a whitened step's singular values.
 
 
 class Optimizer:
@@ -37,6 +37,7 @@ class Optimizer:
         decay_steps: int | None = None,
         hidden_kernels: Collection[str] = (),
         muon_interval: int = 1,
+        muon_scaled: bool = True,
         weight_decay: float = WEIGHT_DECAY,
         update_interval: int = 1,
         adam_coasts: bool = False,
@@ -44,6 +45,7 @@ class Optimizer:
         self.weights, self._updates, self._decay_steps = weights, updates, decay_steps
         self._learning_rate, self._muon_rate = learning_rate, muon_rate or 0.0
         self.muon_interval, self._weight_decay = muon_interval, weight_decay
+        self._muon_scaled = muon_scaled
         self._update_interval, self._adam_coasts = update_interval, adam_coasts
         self.state: dict[str, tf.Variable] = {}
         for name, weight in weights.items():
@@ -86,7 +88,8 @@ class Optimizer:
             directions[name] = gradient + MOMENTUM * (momentum - gradient)  # Nesterov's.
         orthogonal = _orthogonalize_together if self.muon_interval == 1 else self._whiten
         for name, step in orthogonal(directions):
-            kernel = self.weights[name].value
+            kernel, (inputs, outputs) = self.weights[name].value, step.shape[-2:]
+            step *= max(1, outputs / inputs) ** 0.5 if self._muon_scaled else 1
             kernel.assign_sub(rate * (step + self._weight_decay * kernel), read_value=False)
 
     def _steps(self) -> tf.Tensor:
@@ -112,11 +115,10 @@ class Optimizer:
         )
         for name, x in wide.items():
             kept[name].assign(whiteners[name], read_value=False)
-            step = (
-                _unit(kernels.rounded_matmul(whiteners[name], x))
-                * WHITENED_SIZE
-                * x.shape[-2] ** 0.5
+            size = (
+                _norm(whiteners[name]) if self._muon_scaled else UNSCALED_SIZE * x.shape[-2] ** 0.5
             )
+            step = _unit(kernels.rounded_matmul(whiteners[name], x)) * size
             yield name, kernels.transpose(step) if _is_tall(matrices[name]) else step
 
     def _average(self, name: str, value: tf.Tensor, beta: float) -> tf.Tensor:
@@ -144,7 +146,10 @@ def orthogonalize(x: tf.Tensor) -> tf.Tensor:
 
 
 def whitener(x: tf.Tensor) -> tf.Tensor:
-    """The W [..., I, I] for which W x is `orthogonalize(x)` times the norm of x. Needs I <= O."""
+    """The W [..., I, I] for which W x points as `orthogonalize(x)` does. Needs I <= O.
+
+    W has the norm of `orthogonalize(x)`, so that later steps can be given that size too.
+    """
     x, (a, b, c) = _unit(x), NEWTON_SCHULZ
     gram, identity, factors = (
         kernels.rounded_matmul(x, kernels.transpose(x)),
@@ -154,11 +159,16 @@ def whitener(x: tf.Tensor) -> tf.Tensor:
     for _ in range(ITERATIONS):
         factors.append(a * identity + b * gram + c * gram @ gram)
         gram = factors[-1] @ gram @ factors[-1]
-    return functools.reduce(tf.matmul, factors)
+    size = tf.sqrt(tf.maximum(tf.linalg.trace(gram), 0))[..., None, None]
+    return _unit(functools.reduce(tf.matmul, factors)) * size
 
 
 def _unit(x: tf.Tensor) -> tf.Tensor:
     return x * tf.math.rsqrt(tf.reduce_sum(x * x, [-2, -1], keepdims=True) + 1e-30)
+
+
+def _norm(x: tf.Tensor) -> tf.Tensor:
+    return tf.sqrt(tf.reduce_sum(x * x, [-2, -1], keepdims=True))
 
 
 def _is_tall(x: tf.Tensor) -> bool:

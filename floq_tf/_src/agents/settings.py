@@ -69,14 +69,19 @@ class AgentSettings(Settings, abstract=True):
       muon_weight_decay: each update shrinks the kernels that Muon trains by this times its rate.
       muon_interval: the number of updates for which Muon keeps the matrix that orthogonalises a
         kernel's momentum.
+      muon_scaled: Muon's steps have the published factor max(1, outputs / inputs)^0.5, and the same
+        size at any `muon_interval`. Runs from before version 0.4 have False.
       max_gradient_norm: if set, the critic's and the policy's gradient are each clipped to it.
       target_rate: the rate tau at which target networks follow the online ones.
       chunk_length: the number of actions that one decision gives. See docs/decision-time.md.
       td_steps: the n of the n-step return in a TD target. A target covers a whole chunk at least.
+        Above that, Q assumes the data's later actions.
+      floor_steps: if above `td_steps`, no TD target is below the n-step return with this n. This
+        and the next two are hindsight, which is sound only where nothing is left to chance. See
+        docs/recipe.md#hindsight.
       focus: the share of each batch that is drawn by prioritised sampling, from transitions that
-        lead to higher rewards. It overrates luck: see docs/recipe.md#when-luck-looks-like-skill.
-      return_floor: no TD target is below the return that followed in the data. This too overrates
-        luck.
+        lead to higher rewards.
+      return_floor: no TD target is below the return that followed in the data.
       normalize_observations: standardises observations by the training data's mean and deviation.
       reward_scale: the agent learns from `reward_scale * r + reward_shift`.
       reward_shift: the constant that is added to each reward after scaling.
@@ -112,10 +117,12 @@ class AgentSettings(Settings, abstract=True):
     policy_muon_rate: NonNegative | None = None
     muon_weight_decay: NonNegative = WEIGHT_DECAY
     muon_interval: Count = 1
+    muon_scaled: bool = True
     max_gradient_norm: Positive | None = None
     target_rate: Rate = 0.005
     chunk_length: Count = 1
     td_steps: StepCount = 1
+    floor_steps: StepCount = 1
     focus: Share = 0.0
     return_floor: bool = False
     normalize_observations: bool = False
@@ -152,6 +159,11 @@ class AgentSettings(Settings, abstract=True):
         if proposal not in self.policy.proposals:
             offered = " or ".join(map(repr, self.policy.proposals))
             raise InputError(f"BestOfN.proposal = {proposal!r}, but {policy} offers {offered}.")
+
+    def horizons(self) -> list[int]:
+        """The steps after which a TD target bootstraps, and then those of its floor, if any."""
+        steps = max(self.td_steps, self.chunk_length)
+        return [steps, self.floor_steps] if self.critic and self.floor_steps > steps else [steps]
 
     def rates(self, role: str) -> tuple[float, float | None]:
         """Adam's and Muon's, for the 'critic' or the 'policy'."""

@@ -5,7 +5,6 @@ import numpy as np
 from floq_tf._src.tasks import actuators, histories, outliers
 from floq_tf._src.tasks.dataset import Dataset
 
-_SAMPLE = 50_000
 _WIDEST = 10  # With their outliers, scaled rewards span no more.
 
 Bindings = dict[str, object]
@@ -34,8 +33,6 @@ def for_training(data: Dataset, on_gpu: bool) -> tuple[str, Bindings]:
     """A preset for one run, and bindings to add to it."""
     narrowest = actuators.exploration(data).min()
     bindings: Bindings = {"FlowPolicy.alpha": _rounded(np.clip(0.05 / narrowest**2, 0.05, 300))}
-    if len(np.unique(data.rewards[:_SAMPLE])) > 10:  # Dense rewards do without overrating luck.
-        bindings |= {"Agent.focus": 0, "Agent.return_floor": False}
     fewest, most = (50_000, 500_000) if on_gpu else (3_000, 15_000)
     steps = int(np.clip(round(len(data) / 16, -3), fewest, most))
     bindings |= {"Schedule.offline_steps": steps, "Agent.decay_steps": steps}

@@ -23,5 +23,6 @@ def ogbench(module: str = "ogbench") -> Any:
         raise InputError(
             f"OGBench's tasks need {error.name}, which pip leaves out from Python 3.13 on. In a "
             "checkout of floq_tf, run: pip install '.[ogbench]' && "
-            "pip install --no-deps 'ogbench~=1.2.2' dm_control"
+            "pip install --no-deps 'ogbench~=1.2.2' dm_control==1.0.36\n"
+            "Python 3.14 has no MuJoCo with the benchmark's physics, so take an earlier one."
         ) from None

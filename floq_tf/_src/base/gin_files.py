@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import gin
 
-from floq_tf._src.base import files, typos, user_code
+from floq_tf._src.base import files, migrate, typos, user_code
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.settings import CLASSES, Settings, binding_names, register
 
@@ -65,6 +65,14 @@ def build(cls: Callable[..., T]) -> T:
         raise InputError(f"The gin files are incomplete: {error}") from None
 
 
+def take_defaults_from(scope: str) -> None:
+    """`scope/Name.setting = value` now holds wherever nothing binds `Name.setting` itself."""
+    bindings = gin.config._CONFIG
+    for own_scope, name in list(bindings):
+        if own_scope == scope:
+            bindings["", name] = bindings[scope, name] | bindings.get(("", name), {})
+
+
 def warn_if_unused(bindings: Iterable[str], used: Iterable[str]) -> None:
     """`used` are the names of the settings that the agents at hand have."""
     pairs = (name.rpartition("/")[2].split(".") for name in used)
@@ -78,7 +86,7 @@ def warn_if_unused(bindings: Iterable[str], used: Iterable[str]) -> None:
 def parse_file(path: Path, parents: tuple[Path, ...] = (), text: str | None = None) -> None:
     if path in parents:
         raise InputError(f"{path} includes itself.")
-    text, position = files.read_text(path) if text is None else text, 0
+    text, position = migrate.gin_file(path) if text is None else text, 0
     # Includes are followed here, since gin would read them in the locale's encoding.
     for include in [*_INCLUDE.finditer(text), None]:
         padding = "\n" * text.count("\n", 0, position)  # Keeps the line numbers.

@@ -39,11 +39,10 @@ class Spec:
     reward_max: float
     observation_layout: Layout | None = None
     env_name: str | None = None
-    observation_scale: list[float] | None = None  # To normalise by. None in format version 1.
+    observation_scale: list[float] | None = None  # To normalise by. With None, the deviation.
     action_layout: Layout | None = None
     camera_layout: Cameras | None = None  # The fields above describe the rest of an observation.
     sparse_rewards: bool = False  # It learned from -1 until the task ends, not the task's rewards.
-    # Format versions 1 and 2 have none of the following.
     observation_low: list[float] | None = None  # The data's range, without outliers.
     observation_high: list[float] | None = None
     action_levels: list[list[float] | None] | None = None  # Of each action that has only a few.

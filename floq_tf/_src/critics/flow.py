@@ -177,6 +177,15 @@ class FlowCriticModule(CriticModule[FlowCritic]):
         steps = self.settings.num_steps
         return flows.unroll(*self._flow(observations, actions, middle, steps), steps)[..., 0]
 
+    def target_q(self, observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
+        fractions = evenly_spaced(self.settings.target_samples or self.settings.noise_samples)
+        members, size, samples = self.settings.members, observations.shape[0], fractions.shape[0]
+        rows = repeat_rows(observations, samples), repeat_rows(actions, samples)
+        start = tf.tile(self.start_values(fractions)[None, :, None], [members, size, 1])
+        field = self._field(self.target_velocity, *rows)
+        end = flows.integrate(field, start, self.settings.num_steps)
+        return tf.reduce_mean(tf.reshape(end, [members, size, samples]), axis=-1)
+
     def values(
         self, observations: tf.Tensor, actions: tf.Tensor, num_steps: flows.Steps
     ) -> tf.Tensor:

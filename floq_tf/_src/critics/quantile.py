@@ -22,15 +22,19 @@ class QuantileCritic(Critic):
 
     Args:
       num_quantiles: the values of tau that are drawn for a prediction, and for its target.
-      error: the size of d. 'squared' is the floq authors' choice, and learns expectiles. 'huber'
-        learns quantiles, if its threshold is small beside the spread of the returns.
-      huber_threshold: errors below it still count as squared.
+      mean_quantiles: the evenly spaced values of tau whose mean is Q. A policy learns from
+        `num_quantiles` random ones in their place. With None, both take `num_quantiles` even ones.
+      error: the size of d. 'absolute' learns quantiles at any scale of reward, and 'huber' only
+        where its threshold is small beside the spread of the returns. 'squared' is the floq
+        authors' choice. It learns expectiles, whose mean is not the mean return.
+      huber_threshold: with 'huber', errors below it count as squared.
 
-    >>> iqn = floq_tf.Agent(critic=floq_tf.QuantileCritic(error="huber"))
+    >>> iqn = floq_tf.Agent(critic=floq_tf.QuantileCritic(num_quantiles=16))
     """
 
     num_quantiles: Count = 8
-    error: Literal["squared", "huber"] = "squared"
+    mean_quantiles: Count | None = 64  # The embedding of tau resolves no finer.
+    error: Literal["absolute", "huber", "squared"] = "absolute"
     huber_threshold: Positive = 1.0
 
     def build(self, problem: Problem) -> CriticModule:
@@ -47,7 +51,7 @@ class QuantileCriticModule(CriticModule[QuantileCritic]):
     >>> problem = extend.Problem(3, 2, 1, -1, 0, 0.9, 0)
     >>> module = floq_tf.QuantileCritic(hidden=(8,)).build(problem)
     >>> module.values(tf.zeros([5, 3]), tf.zeros([5, 2]), num_steps=4).shape
-    TensorShape([2, 5, 8])
+    TensorShape([2, 5, 64])
     """
 
     def __init__(self, settings: QuantileCritic, problem: Problem):
@@ -82,10 +86,15 @@ class QuantileCriticModule(CriticModule[QuantileCritic]):
     def q(self, observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
         return tf.reduce_mean(self.values(observations, actions, 1), axis=-1)
 
+    def sampled_q(self, observations: tf.Tensor, actions: tf.Tensor, noise: Noise) -> tf.Tensor:
+        if self.settings.mean_quantiles is None:
+            return self.q(observations, actions)
+        tau = noise.stratified("policy_quantile", [actions.shape[0], self.settings.num_quantiles])
+        return tf.reduce_mean(self.quantiles(observations, actions, tau), axis=-1)
+
     def values(self, observations: tf.Tensor, actions: tf.Tensor, num_steps: Steps) -> tf.Tensor:
-        tau = tf.tile(
-            evenly_spaced(self.settings.num_quantiles)[None], [tf.shape(observations)[0], 1]
-        )
+        levels = evenly_spaced(self.settings.mean_quantiles or self.settings.num_quantiles)
+        tau = tf.tile(levels[None], [tf.shape(observations)[0], 1])
         return self.quantiles(observations, actions, tau)
 
     def quantiles(self, observations: tf.Tensor, actions: tf.Tensor, tau: tf.Tensor) -> tf.Tensor:
@@ -96,6 +105,8 @@ class QuantileCriticModule(CriticModule[QuantileCritic]):
         return tf.reshape(flat, [self.settings.members, tf.shape(tau)[0], count])
 
     def _size(self, errors: tf.Tensor) -> tf.Tensor:
+        if self.settings.error == "absolute":
+            return tf.abs(errors)
         if self.settings.error == "squared":
             return tf.square(errors)
         inner = tf.minimum(tf.abs(errors), self.settings.huber_threshold)

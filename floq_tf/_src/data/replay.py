@@ -26,10 +26,18 @@ _PRIORITY_CANDIDATES = 32
 Frames = tuple[Sequence[np.ndarray], Sequence[np.ndarray]]
 
 
+class OnlineData(NamedTuple):
+    """A ring's content, on the host."""
+
+    rows: Transition
+    frames: list[Frames]
+    forgotten: int  # The rows that had left the ring.
+
+
 class Sample(NamedTuple):
     window: Transition  # [B, T, ...], without observations
     valid: tf.Tensor  # [B, T], as `storage.windows` gives it
-    # The histories at the window's start, and after its target's last step: [B, 2, steps]. From 0
+    # The histories at the window's start, and after each horizon: [B, 1 + horizons, steps]. From 0
     # on it is an id of the dataset. ~(2 * i) is row i of the ring, and ~(2 * i + 1) its next.
     observation_ids: tf.Tensor
     floors: tf.Tensor | None = None  # [B], under the return from each window's start
@@ -112,10 +120,17 @@ class MixedReplay:
         if self._return_table:
             self._return_table.restore(online_data.rewards, online_data.masks, online_data.ends)
 
-    def clear(self) -> None:
-        """Forgets the online rows."""
-        self.restore(self.newest(0))
+    def copy_out(self) -> OnlineData:
+        """With its newest row as an episode's last, since that episode will not go on."""
+        self.end_episode()
+        return OnlineData(self.newest(self.capacity), list(self.frames), int(self._forgotten))
+
+    def reset(self, data: OnlineData | None = None) -> None:
+        """Replaces the online rows by these, or by none."""
+        rows, frames, forgotten = data or (self.newest(0), [], 0)
+        self.restore(rows, forgotten)
         self.frames.clear()
+        self.frames.extend(frames)
 
     def end_episode(self) -> None:
         """Makes the newest row an episode's last, so that no window runs on from it."""
@@ -128,20 +143,23 @@ class MixedReplay:
         noise: Noise,
         size: int,
         chunk_length: int,
-        td_steps: int = 1,
+        horizons: Sequence[int] = (),
         focus: float = 0.0,
     ) -> Sample:
-        """Windows as long as the steps of a TD target, and then one chunk."""
+        """Windows as long as the furthest of `horizons`, and then one chunk.
+
+        A horizon is the number of steps after which a TD target bootstraps. By default, a chunk's.
+        """
         starts = self._draw(noise, "replay", size, 1 if chunk_length == 1 else _CHUNK_CANDIDATES)
         if focus and self._return_table:
             starts = self._prioritize(noise, starts, round(focus * size))
         start = starts[:, 0] if chunk_length == 1 else self._first_whole(starts, chunk_length)
         floors = self._return_table.read(self._ids(start)).floor if self._return_table else None
-        horizon = max(td_steps, chunk_length)
+        horizons = horizons or [chunk_length]
         observation_ids = self._in_either(
-            start, functools.partial(_observation_ids, horizon=horizon, steps=self._history.length)
+            start, lambda store, rows: _observation_ids(store, rows, horizons, self._history.length)
         )
-        return Sample(*self._windows(start, horizon + chunk_length), observation_ids, floors)
+        return Sample(*self._windows(start, max(horizons) + chunk_length), observation_ids, floors)
 
     def fetch(self, observation_ids: np.ndarray) -> list[np.ndarray]:
         """What the host holds of these observations: for each part [..., steps, *shape]."""
@@ -155,8 +173,8 @@ class MixedReplay:
 
     def observe(
         self, observation_ids: tf.Tensor, fetched: Sequence[tf.Tensor] = ()
-    ) -> tuple[Observation, Observation]:
-        """A sample's observations and next ones. Unless all is on the device, `fetch` first."""
+    ) -> tuple[Observation, ...]:
+        """At a sample's start and after each horizon. What is on the host needs `fetch` first."""
         ids = self._ids_by_part(observation_ids)
         vectors, *cameras = fetched or self._offline.observe([tf.maximum(x, 0) for x in ids])
         in_ring = tf.maximum(-1 - ids[0], 0)
@@ -167,7 +185,7 @@ class MixedReplay:
         def stacked(time: int) -> Observation:
             return steps.map(lambda x: tf.concat(tf.unstack(x[:, time], axis=1), axis=-1))
 
-        return stacked(0), stacked(1)
+        return tuple(map(stacked, range(observation_ids.shape[1])))
 
     def _ids_by_part(self, ids: Any) -> list[Any]:
         return [ids[..., -length:] for length in self._history.lengths(len(self._offline.shapes))]
@@ -244,13 +262,15 @@ class MixedReplay:
         return tf.nest.map_structure(pick, old, read(self._online, starts - offline))
 
 
-def _observation_ids(store: Store, starts: tf.Tensor, horizon: int, steps: int) -> tf.Tensor:
+def _observation_ids(
+    store: Store, starts: tf.Tensor, horizons: Sequence[int], steps: int
+) -> tf.Tensor:
     """As `Sample` has them."""
-    window = windows(store, starts, horizon)[0]
-    rows = histories(store, tf.stack([window[:, 0], window[:, -1]], axis=1), steps)
-    last = rows[:, 1, -1:]
+    window = windows(store, starts, max(horizons))[0]
+    lasts = tf.gather(window, [0, *(horizon - 1 for horizon in horizons)], axis=1)
+    rows, last = histories(store, lasts, steps), lasts[:, 1:, None]
     if isinstance(store, Ring):
         ids, following = -1 - 2 * rows, -2 - 2 * last
     else:
         ids, following = rows, store.read(last).next_observations
-    return tf.stack([ids[:, 0], tf.concat([ids[:, 1, 1:], following], axis=1)], axis=1)
+    return tf.concat([ids[:, :1], tf.concat([ids[:, 1:, 1:], following], axis=2)], axis=1)

@@ -28,5 +28,9 @@ class OGBenchId(NamedTuple):
         return f"{self.environment}-{self.kind}-v0"
 
     @property
+    def is_deterministic(self) -> bool:
+        return "teleport" not in self.environment  # A teleporter picks its exit at random.
+
+    @property
     def _suffix(self) -> str:
         return "singletask-v0" if self.task is None else f"singletask-task{self.task}-v0"

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import TypeVar
 
+import keras
 import tensorflow as tf
 
 from floq_tf._src.base.errors import InputError
@@ -86,6 +87,24 @@ class CriticModule(Module[C]):
     def values(self, observations: tf.Tensor, actions: tf.Tensor, num_steps: Steps) -> tf.Tensor:
         """The best estimate [E, B, samples], free of randomness, for ranking and exports."""
         return self.q(observations, actions)[..., None]
+
+    def sampled_q(self, observations: tf.Tensor, actions: tf.Tensor, noise: Noise) -> tf.Tensor:
+        """What a policy's loss reads for `q`. A costly `q` may be estimated here from `noise`."""
+        return self.q(observations, actions)
+
+    def target_values(self, observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
+        """`values`, with the target networks in the place of the online ones."""
+        swaps = [
+            pair
+            for target, online in self.targets()
+            for pair in zip(online.weights, target.weights, strict=True)
+        ]
+        with keras.StatelessScope(swaps):
+            return self.values(observations, actions, self.num_steps or 1)
+
+    def target_q(self, observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
+        """The target networks' Q [E, B], from which `Agent.floor_steps` bootstraps."""
+        return tf.reduce_mean(self.target_values(observations, actions), axis=-1)
 
     def network(
         self, name: str, more_inputs: int = 0, output_range: tuple[float, float] | None = None

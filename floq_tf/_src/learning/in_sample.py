@@ -4,7 +4,6 @@ V(s) fits an upper expectile of the target critic over the data's own actions, a
 target is r + discount * V(s'). Neither asks for the value of an action that the data lacks.
 """
 
-import keras
 import tensorflow as tf
 
 from floq_tf._src.learning import update
@@ -36,17 +35,7 @@ class ValueModule(Module):
 
     def loss(self, batch: Batch, critic: CriticModule) -> tuple[tf.Tensor, Metrics]:
         v = self(batch.observations)
-        loss = expectile_loss(v, _target_q(critic, batch), self.expectile)
+        values = critic.target_values(batch.observations, batch.actions)
+        q = update.aggregate(tf.reduce_mean(values, axis=-1), critic.settings.aggregation)
+        loss = expectile_loss(v, q, self.expectile)
         return loss, {"value_loss": loss, "v": tf.reduce_mean(v)}
-
-
-def _target_q(critic: CriticModule, batch: Batch) -> tf.Tensor:
-    """The critic's best estimate [B], with its target networks in the place of the online ones."""
-    swaps = [
-        pair
-        for target, online in critic.targets()
-        for pair in zip(online.weights, target.weights, strict=True)
-    ]
-    with keras.StatelessScope(swaps):
-        values = critic.values(batch.observations, batch.actions, critic.num_steps or 1)
-    return update.aggregate(tf.reduce_mean(values, axis=-1), critic.settings.aggregation)

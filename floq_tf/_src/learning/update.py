@@ -33,7 +33,8 @@ def td_target(
       rewards: [B].
       discounts: [B], with the mask in them.
       next_q: [B, m], aggregated over members.
-      floors: [B], the least that y may be. They are -inf unless `Agent.return_floor` is set.
+      floors: [B], the least that y may be. Without `Agent.return_floor` or `Agent.floor_steps`
+        they are -inf.
 
     Returns:
       y [B], without a gradient.

@@ -13,7 +13,8 @@ def departures(bindings: Bindings, task: PaperTask) -> list[str]:
     fine_tuned = bindings.get("Schedule.online_steps", "0") != "0"
     folders = ["finetune"] if fine_tuned else [".", "best"]
     files = [gin_files.BUNDLED / folder / f"{task.environment}.gin" for folder in folders]
-    agent = gin_files.BUNDLED / "agents" / f"{family(bindings)}.gin"
+    name = {"fql-iqn": "fql-iqn-squared"}.get(family(bindings), family(bindings))
+    agent = gin_files.BUNDLED / "agents" / f"{name}.gin"
     if family(bindings) not in published.COLUMNS:
         return [f"{name} = {bindings.get(name)}" for name in ("Agent.critic", "Agent.policy")]
     setups = [_setup(str(file), str(agent)) for file in files if file.is_file()]
@@ -21,6 +22,8 @@ def departures(bindings: Bindings, task: PaperTask) -> list[str]:
 
 
 def _differences(bindings: Bindings, setup: Bindings) -> list[str]:
+    if bindings.get("Agent.muon_rate") == "None":  # Then it does nothing.
+        setup = {name: value for name, value in setup.items() if name != "Agent.muon_scaled"}
     return [
         f"{name} = {value}"
         for name, value in bindings.items()

@@ -143,6 +143,7 @@ def fit(
                 init_from=init_from,
                 policy_from=policy_from,
                 callbacks=checked(callbacks),
+                is_temporary=root_dir is None,
             )
         except SavedAndFailed as failure:
             raise failure.__cause__ or failure from None  # The caller's own, as it was raised.

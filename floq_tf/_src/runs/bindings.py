@@ -4,6 +4,7 @@ import ast
 from pathlib import PurePath
 from typing import Any
 
+from floq_tf._src.base import migrate
 from floq_tf._src.envs.ogbench_ids import OGBenchId
 from floq_tf._src.tasks.paper_tasks import PaperTask
 
@@ -20,64 +21,15 @@ _FAMILIES = {
     ("None", "@GaussianPolicy()"): "bc",
 }
 _BY_BACKUP = {"'in_sample'": "ifql", "'best_of_n'": "qc"}  # Of agents with a cloned flow.
-# Settings that runs of earlier releases do not record, with the values that those runs had.
-_ADDED_SINCE = {
-    "Agent": {
-        "muon_rate": "None",
-        "td_steps": "1",
-        "focus": "0.0",
-        "return_floor": "False",
-        "max_gradient_norm": "None",
-        "encoder": "None",
-        "frame_stack": "1",
-        "image_shift": "0",
-        "tf32": "True",
-        "pretraining": "None",
-        "backup": "'policy'",
-        "expectile": "0.9",
-        "muon_weight_decay": "0.02",
-        "muon_interval": "1",
-        "policy_learning_rate": "None",
-        "policy_muon_rate": "None",
-        "history": "1",
-        "max_action_change": "None",
-        "keep_action_levels": "True",
-    },
-    "BestOfN": {"aggregation": "'mean'"},
-    "Replay": {"storage": "'auto'"},
-    "Task": {
-        "columns": "None",
-        "drop_incomplete": "False",
-        "sparse_rewards": "False",
-        "reward": "None",
-        "incumbent": "None",
-    },
-    "FlowCritic": {
-        "scaled_output": "False",
-        "mirrored_starts": "False",
-        "distill_from": "'flow'",
-        "share_at_zero": "0.0",
-    },
-    "MonolithicCritic": {"scaled_output": "False"},
-    "QuantileCritic": {"scaled_output": "False"},
-    "FlowPolicy": {"residual_blocks": "0", "update_interval": "1"},
-    "GaussianPolicy": {"residual_blocks": "0", "update_interval": "1"},
-    "ReBRACPolicy": {"residual_blocks": "0", "update_interval": "2", "reference_delay": "True"},
-    **{f"{name}Policy": {"update_interval": "1"} for name in ("ClonedFlow", "DSRL", "SORL")},
-}
 PHASES = ("Schedule.offline_steps", "Schedule.online_steps")
-_UNSCORED = ("Agent.seed", "Task.env_name", "Task.task_id", "Replay.storage")
+_UNSCORED = ("Agent.seed", "Task.env_name", "Task.task_id", "Task.deterministic", "Replay.storage")
 _SCORED_SCHEDULE = ("offline_steps", "online_steps", "updates_per_online_step", "eval_episodes")
 
 
 def parse(config_text: str) -> Bindings:
     """From the text of a config.gin, of any release."""
-    pairs = (line.partition(" = ") for line in config_text.splitlines())
-    found = {name: value for name, equals, value in pairs if equals}
-    for owner in dict.fromkeys(name.partition(".")[0] for name in found):
-        for setting, value in _ADDED_SINCE.get(owner, {}).items():
-            found.setdefault(f"{owner}.{setting}", value)
-    return found
+    pairs = (line.partition(" = ") for line in migrate.config(config_text).splitlines())
+    return {name: value for name, equals, value in pairs if equals}
 
 
 def value(bindings: Bindings, name: str) -> Any:

@@ -18,7 +18,8 @@ def pretraining_config(config: Config) -> Config:
     """The run that clones the policy of `config`. No setting of the critic's changes it."""
     agent, plan = config.agent, config.agent.pretraining
     assert plan is not None
-    shared = *INTERFACE, "seed", "image_shift", "keep_action_levels", "precision", "tf32"
+    shared = *INTERFACE, "seed", "image_shift", "keep_action_levels", "muon_scaled"
+    shared += "precision", "tf32"
     alone = Agent(
         critic=None,
         policy=agent.policy.copy(update_interval=1),

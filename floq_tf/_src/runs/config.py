@@ -1,12 +1,12 @@
 """All the settings of a run, to and from gin."""
 
+import ast
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from floq_tf._src.agents.agent import Agent
-from floq_tf._src.base import gin_files, user_code
+from floq_tf._src.base import gin_files, migrate, user_code
 from floq_tf._src.base.settings import Entries, Settings
 from floq_tf._src.critics import monolithic, quantile  # noqa: F401 (importing tells gin of them)
 from floq_tf._src.data.replay import Replay
@@ -30,6 +30,7 @@ class Config:
     schedule: Schedule = dataclasses.field(default_factory=Schedule)
     replay: Replay = dataclasses.field(default_factory=Replay)
     callbacks: Sequence[BoundCallback] = ()  # They are no settings of the run, so `text` has none.
+    named: Sequence[str] = ()  # The settings that were bound one by one, and not by a file.
 
     def __post_init__(self) -> None:
         if not (self.schedule.offline_steps or self.task.has_source):
@@ -43,6 +44,7 @@ class Config:
         with gin_files.parsed(files, bindings):
             config = cls._from_gin()
             config.callbacks = callbacks.bound_in_gin()
+        config.named = [binding.partition("=")[0].strip() for binding in bindings]
         if warn:
             gin_files.warn_if_unused(bindings, config.bindings())
         return config
@@ -51,12 +53,21 @@ class Config:
     def read(cls, text: str, path: Path) -> "Config":
         """From the text of a run's config.gin, which stands alone."""
         with gin_files.isolated(), user_code.named_by(path.parent):
-            gin_files.parse_file(path, text=text)
+            gin_files.parse_file(path, text=migrate.config(text))
             return cls._from_gin()
 
     @classmethod
     def of_run(cls, folder: RunFolder) -> "Config":
         return cls.read(folder.trained_config(), folder.config)
+
+    def take(self, values: Mapping[str, str]) -> None:
+        """Changes settings of the task, the agent and its parts. They are given as gin text."""
+        parts = self.task, self.agent, self.agent.critic, self.agent.policy
+        by_name = {type(part).__name__: part for part in parts}
+        for name, text in values.items():
+            owner, _, setting = name.partition(".")
+            if owner in by_name:
+                setattr(by_name[owner], setting, ast.literal_eval(text))
 
     def entries(self) -> Entries:
         parts = self.task, self.ogbench, self.schedule, self.replay, self.agent
@@ -81,5 +92,5 @@ class Config:
 
     @classmethod
     def _from_gin(cls) -> "Config":
-        parts: list[Any] = [Agent, Task, OGBench, Schedule, Replay]
-        return cls(*map(gin_files.build, parts))
+        task, build = Task.of_gin(), gin_files.build
+        return cls(build(Agent), task, build(OGBench), build(Schedule), build(Replay))

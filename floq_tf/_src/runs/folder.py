@@ -11,11 +11,11 @@ import platform
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from floq_tf._src.base import files, locks
+from floq_tf._src.base import files, locks, migrate
 from floq_tf._src.base.errors import InputError, RunError
+from floq_tf._src.base.migrate import FORMAT_VERSION
 from floq_tf._src.base.spec import Spec
 
-FORMAT_VERSION = 3
 _SIMULATORS = ("gymnasium", "ogbench", "mujoco")
 _PACKAGES = ("floq_tf", "tensorflow", "keras", "numpy", *_SIMULATORS)
 log = logging.getLogger(__name__)
@@ -75,6 +75,7 @@ class RunFolder:
             earlier = self.read_record()  # The versions that it began with stay.
             seen = [earlier["versions"], *earlier.get("later_versions", ()), record["versions"]]
             first, *later = (versions for versions, _ in itertools.groupby(seen))
+            record["first_format_version"] = earlier["first_format_version"]
             record |= {"versions": first} | ({"later_versions": later} if later else {})
             if ranges := self._earlier_reward_ranges(earlier, spec):
                 record["earlier_reward_ranges"] = ranges
@@ -93,10 +94,9 @@ class RunFolder:
             )
 
     def trained_config(self) -> str:
-        """config.gin as the run wrote it, whatever was done to that file since."""
-        if lines := self.read_record().get("config"):
-            return "\n".join(lines) + "\n"
-        return files.read_text(self.config)  # Format version 1.
+        """config.gin as the run recorded it, whatever was done to that file since."""
+        lines = self.read_record().get("config") or files.read_text(self.config).splitlines()
+        return "\n".join(lines) + "\n"
 
     def read_record(self) -> dict[str, Any]:
         try:
@@ -110,7 +110,7 @@ class RunFolder:
             raise InputError(
                 f"{self.root} has format version {version}. Upgrade floq_tf to open it."
             )
-        return record
+        return migrate.record(record)
 
     def read_spec(self, step: int | None = None) -> Spec:
         """The newest, or the one that the checkpoint of `step` was trained with."""

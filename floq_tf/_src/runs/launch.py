@@ -11,10 +11,13 @@ from floq_tf._src.agents.model import Model
 from floq_tf._src.base import hardware
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.spec import Spec
+from floq_tf._src.envs import physics
 from floq_tf._src.envs.evaluation import Evaluator
 from floq_tf._src.envs.make import Env, make_env
+from floq_tf._src.envs.ogbench_ids import OGBenchId
 from floq_tf._src.runs import checkpoints, cloned_policy, preparation, resume
 from floq_tf._src.runs.callbacks import Callback, CallbackList
+from floq_tf._src.runs.checkpoints import Checkpoints
 from floq_tf._src.runs.cloned_policy import ClonedPolicy
 from floq_tf._src.runs.config import Config
 from floq_tf._src.runs.folder import Row, RunFolder
@@ -43,12 +46,18 @@ def train(
     init_from: Source | None = None,
     policy_from: Source | None = None,
     callbacks: Sequence[Callback] = (),
+    is_temporary: bool = False,
 ) -> list[Row]:
     """Trains `config.agent` in place, and returns the rows of metrics.jsonl.
 
-    `load_data` and `new_env` stand in for the sources that `config.task` names.
+    `load_data` and `new_env` stand in for the sources that `config.task` names. If the folder
+    `is_temporary`, the agent keeps its online data.
     """
     agent, task, schedule = config.agent, config.task, config.schedule
+    if not agent.step and (kept := resume.kept_settings(folder, config)):
+        config.take(kept)
+        listed = ", ".join(f"{name} = {value}" for name, value in kept.items())
+        log.info("This run keeps what it began with, where a new one would differ: %s.", listed)
     starts = _warm_starts(config, folder, init_from, policy_from)
     text, trained = config.text(), agent.model if agent.step else None
     if (env_name := task.simulator()) and not new_env:
@@ -61,6 +70,8 @@ def train(
         env = stack.enter_context(new_env()) if new_env else None
         if not load_data:
             task.check_source()
+        if OGBenchId.parse(env_name) and not Checkpoints(folder.checkpoints).steps():
+            physics.check()
         stack.enter_context(folder.locked())
         resumed = resume.find(folder, config, evaluates=bool(env and schedule.eval_episodes))
         if agent.pretraining and not (resumed.state or trained or policy_from is not None):
@@ -86,7 +97,10 @@ def train(
         model = _go_on_with(trained, resumed, config, folder)
         model = model or preparation.new_model(config, data, env, *starts)
         agent.model = preparation.adapted(model, config, data, env, env_name)
-        learner = preparation.make_learner(config, data)
+        carried = agent.model.online_data if is_temporary else None
+        learner = preparation.make_learner(config, data, carried)
+        if is_temporary and schedule.online_steps:
+            stack.callback(lambda: setattr(agent.model, "online_data", learner.replay.copy_out()))
         folder.write(
             text, agent.model.spec, resumed.rows, seed=agent.seed, data=description,
             history=resumed.history, device=hardware.device_name(), bfloat16=learner.bfloat16,

@@ -3,6 +3,7 @@
 import dataclasses
 import gc
 import logging
+import math
 import weakref
 from typing import Any
 
@@ -13,7 +14,7 @@ from floq_tf._src.agents.model import Model
 from floq_tf._src.base.spec import Spec
 from floq_tf._src.base.trajectories import Trajectories
 from floq_tf._src.data import placement
-from floq_tf._src.data.replay import MixedReplay, Replay
+from floq_tf._src.data.replay import MixedReplay, OnlineData, Replay
 from floq_tf._src.data.storage import StoredDataset
 from floq_tf._src.envs.make import Env
 from floq_tf._src.runs.config import Config
@@ -80,10 +81,12 @@ def adapted(model: Model, config: Config, data: Data, env: Env | None, name: str
     return model
 
 
-def make_learner(config: Config, data: Data) -> Learner:
+def make_learner(config: Config, data: Data, carried: OnlineData | None = None) -> Learner:
     """Moves the data to the device, which empties `data`. The model's last learner may still do."""
     inspection.check_chunks(data.training, config.agent.chunk_length)
     model, replay, online_steps = config.agent.model, config.replay, config.schedule.online_steps
+    if carried:  # The ring doubles, as each new size compiles anew.
+        online_steps = 2 ** math.ceil(math.log2(max(online_steps + len(carried.rows.ends), 1)))
     first_actions, max_change = model.history.first_actions, model.actuators.max_change
     if model.actuators.is_limited:
         inspection.warn_of_faster_actions(data.training, max_change)
@@ -94,7 +97,7 @@ def make_learner(config: Config, data: Data) -> Learner:
         parts = [_with_previous_actions(part, model) for part in parts]
     purpose = keys, replay.entries(), min(online_steps, replay.capacity)
     if model.compiled.get("purpose") == purpose:
-        model.compiled["learner"].replay.clear()
+        model.compiled["learner"].replay.reset(carried)
         return model.compiled["learner"]
 
     stored = [_STORED.get(key) for key in keys]
@@ -109,6 +112,8 @@ def make_learner(config: Config, data: Data) -> Learner:
     options: dict[str, Any] = {"returns": model.returns(), "history": model.history}
     validation = [MixedReplay(part, Replay(), **options) for part in held_out]
     learner = Learner(model, MixedReplay(training, replay, online_steps, **options), *validation)
+    if carried:
+        learner.replay.reset(carried)
     model.compiled |= {"purpose": purpose, "learner": learner}
     return learner
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from floq_tf._src.base import migrate
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.spec import Transition
 from floq_tf._src.data.replay import Frames, MixedReplay
@@ -34,8 +35,8 @@ class ReplayLog:
 
     def read(self, checkpoint: State, online_steps: int) -> Transition:
         """The ring at this checkpoint, whose frames it restores. Later files are dropped."""
-        if "replay/ends" in checkpoint:  # Format version 1.
-            return Transition(*(checkpoint[f"replay/{name}"] for name in Transition._fields))
+        if held := migrate.online_rows(checkpoint):
+            return held
         last, count = int(checkpoint["step"]), min(online_steps, self._mixed_replay.capacity)
         self._files.keep_only({step for step in self._files.steps() if step <= last})
         empty, found = self._mixed_replay.newest(0), np.zeros(count, bool)

@@ -3,8 +3,9 @@
 import dataclasses
 from typing import Any
 
-from floq_tf._src.base import changes
+from floq_tf._src.base import changes, migrate
 from floq_tf._src.base.errors import InputError
+from floq_tf._src.runs import bindings
 from floq_tf._src.runs.checkpoints import Checkpoints, State
 from floq_tf._src.runs.config import Config
 from floq_tf._src.runs.folder import Row, RunFolder
@@ -64,6 +65,15 @@ def find(folder: RunFolder, config: Config, evaluates: bool) -> ResumeState:
     )
 
 
+def kept_settings(folder: RunFolder, config: Config, text: str | None = None) -> bindings.Bindings:
+    """What `config` must take from the folder's run, or from its config `text`, to go on."""
+    if not (folder.record.exists() and Checkpoints(folder.checkpoints).steps()):
+        return {}
+    asked = {name: x for name, x in config.bindings().items() if name not in config.named}
+    saved = bindings.parse(text or folder.trained_config())
+    return migrate.kept_settings(folder.read_record(), saved, asked)
+
+
 def check_settings(folder: RunFolder, config: Config, step: int) -> dict[str, list[str]]:
     """The old and new value of each setting that changes, if the run at `step` allows them all."""
     saved = Config.of_run(folder)
@@ -82,17 +92,11 @@ def check_data(folder: RunFolder, resumed: ResumeState, data: dict[str, Any]) ->
     """`data` is as run.json records it. Older runs have no fingerprint of the held-out rows."""
     keys = "fingerprint", "validation_fingerprint"
     if (saved := resumed.data) and any(saved.get(key, data[key]) != data[key] for key in keys):
-        reread = folder.read_record()["format_version"] == 1 and saved["origin"] in (
-            "file",
-            "Python",
-        )
         raise InputError(
             f"The data is not what the run in {folder.root} was trained on: its fingerprint "
             f"differs from that of {saved.get('path', saved['origin'])} ({saved['transitions']:,} "
             f"transitions). Restore that data, or use another --root_dir. {_warm_start(folder)}"
-            + reread
-            * " If it is unchanged, the release that began this run misread it: see "
-            "docs/upgrading.md."
+            + migrate.why_data_differs(folder.read_record())
         )
 
 

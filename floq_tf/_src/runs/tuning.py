@@ -18,7 +18,7 @@ from floq_tf._src.ope import display, estimator, model_data
 from floq_tf._src.ope.dynamics import Dynamics
 from floq_tf._src.ope.estimate import Estimate, Estimator
 from floq_tf._src.ope.model_estimator import ModelEstimator
-from floq_tf._src.runs import estimates, launch, storage
+from floq_tf._src.runs import bindings, estimates, launch, resume, storage
 from floq_tf._src.runs.checkpoints import Checkpoints, Diverged, state_of
 from floq_tf._src.runs.config import Config
 from floq_tf._src.runs.folder import Row, RunFolder
@@ -53,7 +53,7 @@ def tune(
     request = {"config": search.config().text().splitlines(), "alphas": list(alphas)}
     with folder.locked():
         if folder.tuning.exists():
-            return _earlier_summary(folder, request)
+            return _earlier_summary(folder, search.config(), alphas)
         if folder.record.exists() and not folder.candidates.exists():
             raise InputError(f"{folder.root} already holds a run. Pick a new --root_dir.")
         candidates, fitted = search.run(alphas)
@@ -223,10 +223,12 @@ def _summary(
     return "\n".join(lines)
 
 
-def _earlier_summary(folder: RunFolder, request: dict) -> str:
+def _earlier_summary(folder: RunFolder, config: Config, alphas: Sequence[float]) -> str:
     try:
         record = json.loads(files.read_text(folder.tuning))
-        if all(record[key] == value for key, value in request.items()):
+        text = "\n".join(record["config"])
+        config.take(resume.kept_settings(folder, config, text))
+        if (bindings.parse(text), record["alphas"]) == (config.bindings(), list(alphas)):
             return record["summary"]
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{folder.tuning} is damaged ({error!r}). Delete it.") from None

@@ -1,5 +1,7 @@
 """Expands grids into runs. Every config is checked before any run starts."""
 
+import contextlib
+import dataclasses
 import hashlib
 import itertools
 import re
@@ -29,9 +31,8 @@ def plan(
                 name = f"{_folder_name(agent)}/{_folder_name(task)}/seed{seed}"
                 policy = _policy_run(cloning, root) if config.agent.pretraining else None
                 policy = policy and policies.setdefault(policy.name, policy)
-                run = Run(
-                    root, name, agent, task, config.text(), policy, callbacks.text(config.callbacks)
-                )
+                text = _text_for(RunFolder(root / name), config)
+                run = Run(root, name, agent, task, text, policy, callbacks.text(config.callbacks))
                 _check_same(runs.setdefault(name.casefold(), run), run)
     stated = [entry for grid in grids for entry in (*grid.grid, *grid.bindings())]
     used = {name for run in runs.values() for name in run.bindings}
@@ -74,6 +75,15 @@ def _cells(
             config,
             cloning,
         )
+
+
+def _text_for(folder: RunFolder, config: Config) -> str:
+    """`config`, with what a run in `folder` keeps of its own."""
+    with contextlib.suppress(InputError):  # Training reports a damaged folder.
+        if kept := resume.kept_settings(folder, config):
+            config = dataclasses.replace(config, agent=config.agent.copy(), task=config.task.copy())
+            config.take(kept)
+    return config.text()
 
 
 def _policy_run(config: Config, root: Path) -> Run:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from floq_tf._src.base import images, layouts
+from floq_tf._src.base import images, layouts, migrate
 from floq_tf._src.base.spec import Layout, Spec
 from floq_tf._src.base.trajectories import Stream
 from floq_tf._src.tasks.dataset import Dataset
@@ -26,9 +26,7 @@ def arrange(data: Dataset, spec: Spec) -> None:
 
 
 def _arrange_actions(data: Dataset, spec: Spec) -> None:
-    wanted, keys = spec.action_layout, data.report.roles["actions"]
-    if spec.observation_scale is None and not wanted and data.action_layout and "/" in keys[0]:
-        wanted = sorted(data.action_layout)  # As format version 1 did, without a record.
+    wanted = migrate.action_layout(spec, data.action_layout, data.report.roles["actions"])
     if (order := _permutation(data.action_layout, wanted)) is not None:
         data.steps = data.steps._replace(actions=data.actions.take(order, 1))
         data.action_layout = wanted

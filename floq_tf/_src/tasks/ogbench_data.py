@@ -77,14 +77,12 @@ class OGBench(Settings):
         if note_path(path).is_file():
             if not self.regenerate:
                 raise InputError(f"{path} is regenerated data, which OGBench.regenerate forbids.")
+            recipe = json.loads(note_path(path).read_text())
             log.warning(
-                "%s is REGENERATED data, not OGBench's official file. Say so beside any result.",
-                path,
-            )
-            description |= {
-                "origin": "regenerated",
-                "recipe": json.loads(note_path(path).read_text()),
-            }
+                "%s is REGENERATED data from MuJoCo %s, not OGBench's official file. Say so beside "
+                "any result.", path, recipe.get("mujoco"),
+            )  # fmt: skip
+            description |= {"origin": "regenerated", "recipe": recipe}
         elif self.episodes:
             log.warning("OGBench.episodes has no effect: %s is used whole, not regenerated.", path)
         return description

@@ -11,9 +11,10 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from floq_tf._src.base import files, hardware, locks, seeds
+from floq_tf._src.base import extras, files, hardware, locks, seeds
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.processes import Ask, Workers
+from floq_tf._src.envs import physics
 from floq_tf._src.tasks.oracles import RECIPES, Arrays, Demonstrator
 
 FORMAT_VERSION = 1
@@ -24,7 +25,12 @@ def cached_path(dataset: str, episodes: int | None, seed: int) -> Path:
     if dataset not in RECIPES:
         raise InputError(f"{dataset} cannot be regenerated. These can: {', '.join(RECIPES)}.")
     folder = f"{dataset}-{episodes or RECIPES[dataset].episodes}episodes-seed{seed}"
-    return files.cache_dir() / "regenerated" / folder / f"{dataset}.npz"
+    major, minor = physics.version()
+    return in_cache(f"{folder}-mujoco{major}.{minor}", f"{dataset}.npz")
+
+
+def in_cache(folder: str, name: str) -> Path:
+    return files.cache_dir() / "regenerated" / folder / name
 
 
 def validation_path(path: Path) -> Path:
@@ -38,6 +44,8 @@ def note_path(path: Path) -> Path:
 
 def regenerate(dataset: str, episodes: int | None, seed: int, workers: int | None = None) -> Path:
     """The training file, made if need be. Each episode depends only on the seed and its index."""
+    extras.ogbench()
+    physics.check()
     path = cached_path(dataset, episodes, seed)
     episodes = episodes or RECIPES[dataset].episodes
     with files.writing(path):

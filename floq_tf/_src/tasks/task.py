@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import numpy as np
 import pydantic
 
-from floq_tf._src.base import files, seeds, user_code
+from floq_tf._src.base import files, gin_files, seeds, user_code
 from floq_tf._src.base.changes import ALWAYS, Rule
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.observations import batched
@@ -23,7 +23,7 @@ from floq_tf._src.tasks import ogbench_data
 from floq_tf._src.tasks.dataset import Dataset
 from floq_tf._src.tasks.inspection import Bounds
 from floq_tf._src.tasks.ogbench_data import OGBench
-from floq_tf._src.tasks.regeneration import validation_path
+from floq_tf._src.tasks.regeneration import in_cache, validation_path
 
 log = logging.getLogger(__name__)
 
@@ -70,6 +70,9 @@ class Task(Settings):
         They are the same for every seed.
       sparse_rewards: replaces the rewards by -1 until the task ends, in the data and in the
         environment. See docs/long-horizon.md#sparse-rewards.
+      deterministic: declares that an observation and an action decide the next observation and
+        the reward, so that presets may use hindsight. None is True for OGBench's own data, apart
+        from the teleport mazes. See docs/recipe.md#hindsight.
       validation_fraction: the share of episodes, the last ones, that is held out unless OGBench has
         a validation file. Of a log that never stops, it is the last segment.
       action_low: one number, or one for each dimension. None is the environment's bound, or else
@@ -86,9 +89,24 @@ class Task(Settings):
     incumbent: Annotated[str | None, ALWAYS] = None
     random_episodes: CountOrZero = 0
     sparse_rewards: bool = False
+    deterministic: Annotated[bool | None, ALWAYS] = None
     validation_fraction: Fraction = 0.05
     action_low: Bounds = None
     action_high: Bounds = None
+
+    @classmethod
+    def of_gin(cls) -> "Task":
+        """The task that gin describes. Bindings in the scopes that hold for it then take effect."""
+        for scope in gin_files.build(cls).scopes():
+            gin_files.take_defaults_from(scope)
+        return gin_files.build(cls)
+
+    def scopes(self) -> list[str]:
+        """Those of gin's scopes 'ogbench' and 'deterministic' that hold for this task."""
+        ogbench_id, is_deterministic = OGBenchId.parse(self.env_name), self.deterministic
+        if is_deterministic is None:  # Another file's rewards may be noisy, even in OGBench.
+            is_deterministic = bool(ogbench_id and ogbench_id.is_deterministic and not self.dataset)
+        return ["ogbench"] * bool(ogbench_id) + ["deterministic"] * is_deterministic
 
     @property
     def environment(self) -> str | None:
@@ -165,8 +183,10 @@ class Task(Settings):
         if self.dataset:
             path = Path(os.path.abspath(files.expand(str(self.dataset))))  # "." has no name.
             return path, ogbench.describe(path, "file")
-        if (path := Path(earlier.get("path", ""))).is_file():
-            return path, earlier | ogbench.describe(path, earlier["origin"])
+        recorded = Path(earlier.get("path", ""))
+        for path in recorded, in_cache(recorded.parent.name, recorded.name):  # The cache may move.
+            if path.is_file():
+                return path, earlier | ogbench.describe(path, earlier["origin"])
         task = OGBenchId.parse(self.environment)
         assert task is not None, "check_source comes first"
         return ogbench.find(task)
