@@ -34,7 +34,9 @@ def test_targets_match_plain_python_at_every_offset(length, horizon):
     size = len(data.ends)
     source = MixedReplay(StoredDataset(Trajectories.of(data)), Replay())
     source._draw = lambda *_: tf.range(size, dtype=tf.int64)[:, None]
-    window, valid, observation_ids, _ = source.sample(Noise(0, 0), size, length, horizon)
+    window, valid, observation_ids, _ = source.sample(
+        Noise(0, 0), size, length, [max(length, horizon)]
+    )
     batch = make_batch(
         window,
         valid,

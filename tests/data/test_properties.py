@@ -67,7 +67,7 @@ def test_a_window_is_a_run_of_one_episode_that_the_ring_still_holds(seed):
     for row in range(cut, size):
         source.add(Transition(*(x[row] for x in true)))
 
-    sample = source.sample(Noise(seed, 0), 2000, 1, int(steps))
+    sample = source.sample(Noise(seed, 0), 2000, 1, [int(steps)])
     rows = sample.window.rewards.numpy().astype(int)
     assert set(rows[:, 0]) == {*range(cut), *range(max(cut, size - capacity), size)}
     stops = np.append(np.flatnonzero(true.ends[:size]), size - 1)

@@ -140,7 +140,7 @@ def test_a_history_of_vectors_is_sampled_as_an_environment_stacks_it():
         observations=numbers, actions=numbers, rewards=numbers, timeouts=numbers % 6 == 5
     )
     source = MixedReplay(StoredDataset(data.steps, True), Replay(), history=history)
-    sample = source.sample(Noise(0, 0), 50, 1, 1)
+    sample = source.sample(Noise(0, 0), 50, 1)
     now, then = source.observe(sample.observation_ids)
     for i, row in enumerate(sample.window.rewards.numpy()[:, 0]):
         episode = [Observation(np.float32([x])) for x in np.arange(row // 6 * 6, row + 2)]

@@ -178,13 +178,10 @@ class FlowCriticModule(CriticModule[FlowCritic]):
         return flows.unroll(*self._flow(observations, actions, middle, steps), steps)[..., 0]
 
     def target_q(self, observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
-        fractions = evenly_spaced(self.settings.target_samples or self.settings.noise_samples)
-        members, size, samples = self.settings.members, observations.shape[0], fractions.shape[0]
-        rows = repeat_rows(observations, samples), repeat_rows(actions, samples)
-        start = tf.tile(self.start_values(fractions)[None, :, None], [members, size, 1])
-        field = self._field(self.target_velocity, *rows)
-        end = flows.integrate(field, start, self.settings.num_steps)
-        return tf.reduce_mean(tf.reshape(end, [members, size, samples]), axis=-1)
+        # At t = 0 the velocity points at the mean target, so a floor makes do with one Euler step.
+        start = self.start_values(tf.fill([self.settings.members, actions.shape[0], 1], 0.5))
+        velocity = self._field(self.target_velocity, observations, actions)
+        return (start + velocity(start, tf.zeros([1, 1])))[..., 0]
 
     def values(
         self, observations: tf.Tensor, actions: tf.Tensor, num_steps: flows.Steps

@@ -37,6 +37,7 @@ class Regression:
         optimizer = Optimizer(
             trained, done, LEARNING_RATE, MUON_RATE, decay_steps=updates,
             hidden_kernels=weights.hidden_kernels([network]), muon_interval=8,
+            muon_scaled=False,  # Its rate is tuned to steps of one size, whatever their rank.
         )  # fmt: skip
         tables = [tf.Variable(x, trainable=False) for x in (inputs, targets, resamples)]
 
