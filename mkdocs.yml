@@ -34,6 +34,7 @@ nav:
       - The paper's experiments: docs/paper.md
       - Serving: export/README.md
       - Python: docs/python.md
+      - Keras: docs/keras.md
       - Extending: docs/extending.md
       - Contributing: CONTRIBUTING.md
       - Changelog: CHANGELOG.md

@@ -178,7 +178,7 @@ def _from_run(root_dir: str) -> tuple[_Choices, str | None, bool, tuple, tuple]:
         for (count, steps), variant in variants.items()
     ]
     spec = model.spec
-    view = spec.observation_layout, spec.camera_layout, model.history
+    view = spec.observation_layout, spec.camera_layout, model.stacking
     sizes = spec.observation_size, spec.action_size
     return choices, spec.env_name, spec.sparse_rewards, sizes, view
 

@@ -69,7 +69,7 @@ def _train(files: list[str]) -> None:
         callbacks=callbacks.construct(config.callbacks),
     )  # fmt: skip
     spec = config.agent.model.spec
-    if not (spec.env_name or spec.camera_layout or config.agent.model.divergence):
+    if not (spec.env_name or spec.camera_layout or config.agent.model.progress.divergence):
         logging.getLogger("floq_tf").info(
             "To estimate whether the policy is better than the logs (with --step=all, to rank "
             "the checkpoints):\n    %s", estimates.command(folder),

@@ -11,10 +11,9 @@ import numpy as np
 import tensorflow as tf
 from tensorboard.compat.proto.event_pb2 import Event
 
-from floq_tf._src.agents import metrics, train_step
-from floq_tf._src.agents.features import Features
 from floq_tf._src.base.observations import Observation
 from floq_tf._src.base.spec import Spec, Transition
+from floq_tf._src.benchmarks import flops
 from floq_tf._src.commands import cli
 from floq_tf._src.runs import launch, preparation
 from floq_tf._src.runs.config import Config
@@ -71,21 +70,19 @@ def observed(batch):
 
 
 def update(model, batch, noise):
-    return train_step.update(model, observed(batch), noise)
+    return model.train_step(observed(batch), noise)
 
 
 def measure(model, batch, noise):
-    return metrics.measure(model, observed(batch), noise)
+    return model.test_step(observed(batch), noise)
 
 
 def gradients(model, batch, noise):
-    features = Features(model.encoders, observed(batch))
-    of_parts = (train_step.gradients(model, role, features, noise)[0] for role in model.optimizers)
-    return {name: gradient for own in of_parts for name, gradient in own.items()}
+    return flops.gradients(model, observed(batch), noise)
 
 
 def weights(agent):
-    return {name: variable.numpy() for name, variable in agent.model.variables().items()}
+    return {name: variable.numpy() for name, variable in agent.model.state().items()}
 
 
 def unit_spec(observations, actions, reward_min=-1.0, reward_max=0.0):

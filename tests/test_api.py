@@ -159,7 +159,7 @@ def test_dict_observations_two_agents_and_saving(tmp_path):
         with pytest.raises(floq_tf.InputError, match=message):
             call()
 
-    first.model.variables()["gaussian_policy/dense_0/bias"].assign(np.full(8, np.inf))
+    first.model.state()["gaussian_policy/dense_0/bias"].assign(np.full(8, np.inf))
     with pytest.raises(
         floq_tf.RunError, match="gaussian_policy/dense_0/bias is not finite at step 3"
     ):

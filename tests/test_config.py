@@ -68,7 +68,6 @@ CHANGES = {
     },
     "agents/qc": FQL | CHUNKED_BEST_OF_32 | {"Agent.backup": "'best_of_n'"},
     "agents/floq": {},
-    "ablations/interpolant-hl-gauss": {"FlowCritic.interpolant_embedding": "'hl_gauss'"},
     "ablations/t0-only": {"FlowCritic.num_steps": "1", "FlowCritic.train_at_zero_only": "True"},
     "ablations/residual-velocity": {"FlowCritic.residual_blocks": "2"},
 }

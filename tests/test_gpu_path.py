@@ -10,7 +10,7 @@ import tensorflow as tf
 from tensorflow.python.framework import kernels, op_callbacks, op_def_registry
 
 import floq_tf
-from floq_tf._src.base import cgroups, hardware, memory
+from floq_tf._src.base import hardware, memory
 from floq_tf._src.base.gin_files import BUNDLED
 from floq_tf._src.benchmarks import h100, lowering, measures
 from floq_tf._src.envs import evaluation
@@ -70,8 +70,10 @@ def test_every_op_outside_xla_has_a_gpu_kernel():
         "Task.env_name=tests.toy_envs:Cameras-v0",
         "Agent.frame_stack=2",
         "Agent.image_shift=1",
+        "Agent.chunk_length=2",
+        "Task.deterministic=True",
     )
-    files = "gin/quickstart.gin", "gin/presets/recipe.gin", "gin/presets/chunked.gin", helpers.TINY
+    files = "gin/quickstart.gin", "gin/presets/recipe.gin", helpers.TINY
     config = Config.parse(files, bindings)
     specs = {name: tf.TensorSpec([2], name) for name in ("float32", "int32", "uint8", "bool")}
     with lowering.as_on_an_h100(), ops_outside_xla() as ops:
@@ -180,27 +182,10 @@ def test_free_gpu_memory_counts_what_tensorflow_has_claimed(grows, unclaimed, fr
 
 
 @pytest.mark.parametrize(
-    ("line", "files", "quotas"),
-    [
-        ("0::/job/task", {"job/cpu.max": "250000 100000", "job/task/cpu.max": "max 100000"}, [2.5]),
-        ("3:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": "50", "cpu/cpu.cfs_period_us": "100"}, [0.5]),
-        ("3:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, []),
-    ],
+    ("cores", "gigabytes", "workers"), [(96, 999, 98), (4, 999, 6), (96, 8, 8), (96, 0.5, 1)]
 )
-def test_the_cpu_quota_of_any_enclosing_cgroup_counts(line, files, quotas, tmp_path):
-    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in (files | {"proc/self/cgroup": line}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(f"{text}\n")
-    assert list(cgroups.cpu_quotas(tmp_path)) == quotas
-
-
-@pytest.mark.parametrize(
-    ("quota", "gigabytes", "workers"), [([], 999, 98), ([3.5], 999, 6), ([], 8, 8), ([], 0.5, 1)]
-)
-def test_simulators_fit_the_quota_and_the_memory(quota, gigabytes, workers, monkeypatch):
-    monkeypatch.setattr(hardware, "_visible_cores", lambda: 96)
-    monkeypatch.setattr(cgroups, "cpu_quotas", lambda: quota)
+def test_simulators_fit_the_cores_and_the_memory(cores, gigabytes, workers, monkeypatch):
+    monkeypatch.setattr(hardware, "usable_cores", lambda: cores)
     monkeypatch.setattr(memory, "available", lambda: int(gigabytes * 2**30))
     env = types.SimpleNamespace(unwrapped=type("Arm", (), {"__module__": "mujoco"})())
     assert evaluation.Evaluator(env, "Arm-v0", workers=None).workers == workers

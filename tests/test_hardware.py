@@ -7,7 +7,7 @@ import sys
 import pytest
 import tensorflow as tf
 
-from floq_tf._src.agents import train_step
+from floq_tf._src.agents.model import Model
 from floq_tf._src.base import hardware
 from tests import helpers
 
@@ -25,9 +25,9 @@ tf32_is_on = tf.config.experimental.tensor_float_32_execution_enabled
     ],
 )
 def test_tf32_is_used_only_if_all_agree(ampere, allowed, switch, used, tmp_path, monkeypatch):
-    seen, update = [], train_step.update
+    seen, update = [], Model.train_step
     monkeypatch.setattr(
-        train_step, "update", lambda *args: seen.append(tf32_is_on()) or update(*args)
+        Model, "train_step", lambda *args: seen.append(tf32_is_on()) or update(*args)
     )
     monkeypatch.setattr(hardware, "_is_ampere_or_later", lambda: ampere)
     with hardware.tf32(switch):

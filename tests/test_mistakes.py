@@ -1,6 +1,4 @@
-"""What would have no effect is named, with its likely meaning. It never begins to fail."""
-
-import re
+"""What would have no effect is refused, with its likely meaning."""
 
 import numpy as np
 import pytest
@@ -24,29 +22,19 @@ from tests.agents.test_learner import random_dataset
         (random_dataset, "discounts", "masks"),
     ],
 )
-def test_an_attribute_that_is_no_setting(make, name, meaning, caplog):
-    holder = make()
-    assert "no effect" not in caplog.text
-    try:
-        setattr(holder, name, 2)
-    except InputError as error:  # As it has been for near misses since the first release.
-        assert (name, str(error).endswith(f"Did you mean {meaning}?")) == ("alpha", True)
-    else:
-        assert (
-            f"{type(holder).__name__}.{name} has no effect. Did you mean {meaning}?" in caplog.text
-        )
+def test_an_attribute_that_is_no_setting(make, name, meaning):
+    with pytest.raises(InputError, match=f"has no .*{name}. Did you mean {meaning}"):
+        setattr(make(), name, 2)
 
 
-def test_arrays_that_a_dataset_does_not_use(caplog):
+@pytest.mark.parametrize(
+    ("name", "advice"),
+    [("discounts", "masks"), ("next_obsevations", "next_observations"), ("qpos", "'qpos'.$")],
+)
+def test_an_array_that_a_dataset_does_not_use(name, advice):
     ones, arrays = np.ones(4), {"observations": np.arange(4), "actions": np.arange(4)}
-    Dataset(**arrays, rewards=ones, terminals=ones)
-    assert "ignored" not in caplog.text
-    Dataset(
-        **arrays, rewards=ones, terminals=ones, discounts=ones, next_obsevations=ones, qpos=ones
-    )
-    assert re.search("'discounts' is ignored. To use it, .* or 'masks'", caplog.text)
-    assert re.search("'next_obsevations' is ignored. .* as 'next_observations'", caplog.text)
-    assert "'qpos' is ignored.\n" in caplog.text
+    with pytest.raises(InputError, match=advice):
+        Dataset(**arrays, rewards=ones, terminals=ones, **{name: ones})
 
 
 def test_gin_knows_other_libraries_names_too():

@@ -28,7 +28,7 @@ def test_a_wheel_finds_its_gin_files_outside_the_checkout(tmp_path):
     script = """
 from floq_tf._src.runs import config
 from floq_tf._src.base import gin_files
-parsed = config.Config.parse(["gin/finetune/scene.gin", "gin/presets/cpu.gin"])
+parsed = config.Config.parse(["gin/finetune/scene.gin", "gin/presets/sprint.gin"])
 print(gin_files.BUNDLED, parsed.task.env_name)
 """
     output = helpers.python("-c", script, cwd=site).stdout

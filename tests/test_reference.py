@@ -12,8 +12,7 @@ import floq_tf
 from floq_tf._src.agents.model import Model
 from floq_tf._src.base import hardware
 from floq_tf._src.base.observations import Observation
-from floq_tf._src.base.spec import Transition
-from floq_tf._src.data.replay import Sample
+from floq_tf._src.base.spec import Sample, Transition
 from floq_tf._src.networks import kernels
 from floq_tf._src.runs.config import Config
 from tests import helpers
@@ -112,7 +111,7 @@ def build_model(config, weights, batch):
     model = Model(
         agent, unit_spec(*sizes, config.get("reward_min", -1), config.get("reward_max", 0))
     )
-    variables = {k: v for k, v in model.variables().items() if not k.startswith("adam/")}
+    variables = {k: v for k, v in model.state().items() if not k.startswith("adam/")}
     assert set(variables) == set(weights)
     for name, value in weights.items():
         variables[name].assign(value)
@@ -150,7 +149,7 @@ def test_one_update_matches(path, cpu_kernels):
         Observation(window.observations[:, 0]),
         Observation(window.next_observations[:, length - 1]),
     )
-    batch = model.batch(Sample(window, np.ones(window.ends.shape, bool), None), seen, noise)
+    batch = model.preprocess(Sample(window, np.ones(window.ends.shape, bool), seen), noise)
     batch = batch._replace(observations=seen[0].vector, next_observations=seen[1].vector)
     critic, policy = model.critic, model.policy
 
@@ -177,6 +176,6 @@ def test_one_update_matches(path, cpu_kernels):
 
     assert set(computed) == set(gradients)
     assert updated
-    for actual, wanted in ((values, expected), (computed, gradients), (model.variables(), updated)):
+    for actual, wanted in ((values, expected), (computed, gradients), (model.state(), updated)):
         for name, array in wanted.items():
             assert_close(actual[name].numpy(), array, 1e-4, name)

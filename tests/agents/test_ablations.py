@@ -26,9 +26,7 @@ def test_an_ablation_changes_the_critics_losses(name):
     plain, ablated = measure(), measure(f"gin/ablations/{name}.gin")
     assert np.isfinite(list(ablated.values())).all()
     differing = {key for key in plain if plain[key] != ablated[key]}
-    if name in ("interpolant-hl-gauss", "steps-8", "time-fourier"):  # The defaults.
-        assert not differing
-    elif name.startswith("distill-steps"):
+    if name.startswith("distill-steps"):
         assert differing == {"critic/distilled_loss", "critic/td_error"}
     else:
         assert {"critic/flow_loss", "critic/target"} <= differing

@@ -14,17 +14,19 @@ from tests import helpers
 
 pytestmark = pytest.mark.slow
 
+CHUNKED = "Agent.chunk_length=5"
 AGENTS = {path.stem: ([str(path)], []) for path in sorted((BUNDLED / "agents").glob("*.gin"))}
 del AGENTS["floq"]  # It has tests/runs and tests/serving.
+del AGENTS["fql-iqn-squared"]  # It has test_reference.py.
 AGENTS["floq-chunked-best-of-n"] = (
-    ["gin/presets/chunked.gin", "gin/presets/fast.gin"],
-    ["BestOfN.num_candidates=3", "BestOfN.proposal=flow", "FlowPolicy.averaged=True"],
+    ["gin/presets/fast.gin"],
+    ["BestOfN.num_candidates=3", "BestOfN.proposal=flow", "FlowPolicy.averaged=True", CHUNKED],
 )
 # The recipe is for every agent. Each of these keeps its own critic and policy.
 AGENTS["floq-chunked-best-of-n"][0].append("gin/presets/recipe.gin")
 for name in ("sorl", "dsrl"):  # Each with the ordinary critic is in test_reference.py.
-    AGENTS[name][0].extend(["gin/presets/chunked.gin", "gin/presets/recipe.gin"])
-    AGENTS[name][1].extend(["Agent.critic=@FlowCritic()", "BestOfN.num_candidates=3"])
+    AGENTS[name][0].append("gin/presets/recipe.gin")
+    AGENTS[name][1].extend(["Agent.critic=@FlowCritic()", "BestOfN.num_candidates=3", CHUNKED])
 for name in ("bc", "fql-iqn", "rebrac"):
     AGENTS[name][0].append("gin/presets/recipe.gin")
 AGENTS["fql-resnet"][0].insert(0, AGENTS.pop("fql-ensemble")[0][0])  # Both in one run.
@@ -36,6 +38,7 @@ AGENTS["long-horizon"] = ["gin/presets/long-horizon.gin"], []
 def test_trains_resumes_exactly_and_exports(name, tmp_path):
     files, bindings = AGENTS[name]
     bindings = [*bindings, helpers.POINT, "Schedule.offline_steps=7", "Schedule.online_steps=13"]
+    bindings.append("Task.deterministic=True")  # So that the presets use hindsight.
     whole, resumed = tmp_path / "whole", tmp_path / "resumed"
     trained = helpers.train(whole, *bindings, files=files, export=True)
     before, after = (helpers.checkpoint(whole, step) for step in (7, 20))
@@ -58,7 +61,7 @@ def test_trains_resumes_exactly_and_exports(name, tmp_path):
 
     actor, about = load_policy(whole / "export/policy")
     is_cloned = name in ("ifql", "qc", "long-horizon")
-    is_chunked = is_cloned or "gin/presets/chunked.gin" in files
+    is_chunked = is_cloned or CHUNKED in bindings
     assert about["action_shape"] == ([5, 2] if is_chunked else [2])
     noise = random.normal(size=actor.noise_shape).astype(np.float32)
     normalized = agent.model.normalizer.vectors(tf.constant(observations[:1]))

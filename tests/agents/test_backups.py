@@ -108,7 +108,7 @@ def test_each_critic_learns_what_its_backup_defines(name, backup):
 )
 def test_a_cloned_flow_needs_no_distilled_critic(policy, has_one):
     model = built(CRITICS["flow"], policy(**SMALL))
-    assert any(name.startswith("distilled/") for name in model.variables()) == has_one
+    assert any(name.startswith("distilled/") for name in model.state()) == has_one
 
 
 def test_without_a_distilled_critic_q_is_the_flow_from_its_middle_start():

@@ -3,7 +3,7 @@ import pytest
 import tensorflow as tf
 
 from floq_tf import Dataset
-from floq_tf._src.agents.n_step import make_batch
+from floq_tf._src.agents.batches import make_batch
 from floq_tf._src.agents.normalizer import Normalizer
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.spec import Spec, Transition
@@ -34,13 +34,12 @@ def test_targets_match_plain_python_at_every_offset(length, horizon):
     size = len(data.ends)
     source = MixedReplay(StoredDataset(Trajectories.of(data)), Replay())
     source._draw = lambda *_: tf.range(size, dtype=tf.int64)[:, None]
-    window, valid, observation_ids, _ = source.sample(
-        Noise(0, 0), size, length, [max(length, horizon)]
-    )
+    sample = source.sample(Noise(0, 0), size, length, [horizon])
+    window, valid, observations, _ = source.observe(sample)
     batch = make_batch(
         window,
         valid,
-        source.observe(observation_ids),
+        observations,
         Normalizer(unit_spec(1, 2), length, False),
         DISCOUNT,
         Noise(0, 0),

@@ -20,7 +20,7 @@ def hindsight(files, *bindings):
     return agent.focus, agent.return_floor, agent.horizons()
 
 
-@pytest.mark.parametrize("preset", [x for x in PRESETS if not x.endswith("chunked.gin")])
+@pytest.mark.parametrize("preset", PRESETS)
 @pytest.mark.parametrize(
     "task",
     [
@@ -37,12 +37,14 @@ def test_no_preset_looks_ahead_where_chance_may_act(preset, task):
 
 
 @pytest.mark.parametrize(
-    ("preset", "expected"), [(SPRINT, (0.5, True, [1, 3])), (LONG, (0.25, False, [5]))]
+    ("preset", "expected", "declared"),
+    [(SPRINT, (0.5, True, [3]), (0.5, True, [1, 3])), (LONG, (0.25, False, [5]), None)],
 )
-def test_presets_look_ahead_on_ogbench_and_where_it_is_declared(preset, expected):
+def test_presets_look_ahead_on_ogbench_and_where_it_is_declared(preset, expected, declared):
     assert hindsight(["gin/scene.gin", preset]) == expected
     assert hindsight([preset, "gin/scene.gin"]) == expected
-    assert hindsight([preset], "Task.dataset=log.csv", "Task.deterministic=True") == expected
+    own_log = "Task.dataset=log.csv", "Task.deterministic=True"
+    assert hindsight([preset], *own_log) == (declared or expected)
     assert Agent.from_gin(["gin/scene.gin", preset]).focus == expected[0]
 
 
@@ -79,11 +81,12 @@ def test_the_floor_is_the_n_step_return_up_to_an_end_or_a_time_limit(backup):
     )  # fmt: skip
     learner = helpers.learner_for(agent, data)
     last = "target_critic/dense_1" if backup == "policy" else "value/dense_1"
-    kernel, bias = (agent.model.variables()[f"{last}/{name}"] for name in ("kernel", "bias"))
+    kernel, bias = (agent.model.state()[f"{last}/{name}"] for name in ("kernel", "bias"))
     kernel.assign(0 * kernel)
     bias.assign(0 * bias + 16)  # The value of every state.
 
-    batch = learner._batch(Noise(0, 0), [])
+    sample = learner.replay.observe(learner.sample(learner.replay, Noise(0, 0)))
+    batch = agent.model.preprocess(sample, Noise(0, 0))
     drawn = batch.observations.vector.numpy()[:, 0].astype(int)
     expected = np.array([3, 4.75, 4.5, 5, 4, 11.75, 13.5, 15.25, 16.5, 17])
     assert set(drawn) == set(range(10))

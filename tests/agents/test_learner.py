@@ -58,7 +58,7 @@ def test_the_step_traces_once_and_could_run_on_a_gpu(gpu_path, monkeypatch):
 
     step = learner.step.get_concrete_function(20 if gpu_path else tf.constant(1), [])
     assert step.function_def.attr["_XlaMustCompile"].b
-    assert len(step.variables) > len(model.variables())  # The data is among them.
+    assert len(step.variables) > len(model.state())  # The data is among them.
     assert {variable.dtype for variable in step.variables} == {tf.float32, tf.int64}
     nodes = operations(step.graph.as_graph_def())
     key = seeds.derive(agent.seed, "replay")  # As a constant it would defeat XLA's cache.
@@ -67,7 +67,7 @@ def test_the_step_traces_once_and_could_run_on_a_gpu(gpu_path, monkeypatch):
     assert not {node.op for node in nodes} & {"PyFunc", "EagerPyFunc", "Assert", "MutexLock"}
     assert learner.step.experimental_get_tracing_count() == 1
 
-    model.variables()["flow_policy/dense_0/bias"].assign(np.full(8, np.nan))
+    model.state()["flow_policy/dense_0/bias"].assign(np.full(8, np.nan))
     with pytest.raises(NonFiniteLoss) as caught:
         learner.train(20)
     assert (caught.value.name, caught.value.updates_ago) == ("policy/bc_flow_loss", 19)
@@ -178,9 +178,9 @@ def test_no_policy_imitates_the_padding_of_a_chunk(policy):
     model = Model(agent, unit_spec(3, 1))
     batch = random_batch(16)._replace(taken=tf.constant([[1.0, 0.0]] * 16))
     name = {FlowPolicy: "flow_policy", GaussianPolicy: "gaussian_policy"}.get(policy, "actor")
-    head = model.variables()["critic/dense_1/kernel"]
+    head = model.state()["critic/dense_1/kernel"]
     head.assign(0 * head)  # So Q pulls no action.
-    model.variables()["critic/dense_1/bias"].assign(np.ones((2, 1)))
+    model.state()["critic/dense_1/bias"].assign(np.ones((2, 1)))
     gradient = helpers.gradients(model, batch, Noise(0, 0))[f"{name}/dense_1/bias"].numpy()
     assert gradient[::2].all()
     assert not gradient[1::2].any()
@@ -206,7 +206,7 @@ def test_sorl_halves_its_steps(steps):
 def test_each_parts_gradient_is_clipped_on_its_own():
     agent = tiny_agent().copy(max_gradient_norm=1e-3)
     learner_for(agent, random_dataset()).train(1)
-    first = {k: v for k, v in agent.model.variables().items() if k.startswith("adam/first/")}
+    first = {k: v for k, v in agent.model.state().items() if k.startswith("adam/first/")}
     for is_policy in (False, True):
         moments = [value for name, value in first.items() if ("policy" in name) == is_policy]
         assert float(tf.linalg.global_norm(moments)) == pytest.approx(0.1 * 1e-3, rel=1e-4)

@@ -3,12 +3,12 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from floq_tf._src.agents.optimizer import UNSCALED_SIZE, WEIGHT_DECAY, Optimizer, orthogonalize
+from floq_tf._src.agents.optimizer import UNSCALED_SIZE, WEIGHT_DECAY, AdamAndMuon, orthogonalize
 from floq_tf._src.networks import kernels
 from floq_tf._src.networks.mlp import MLP
 
 
-class Counting(Optimizer):
+class Counting(AdamAndMuon):
     """Counts the updates, as a train step does."""
 
     def __init__(self, weights, *rates, **settings):

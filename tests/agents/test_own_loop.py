@@ -8,7 +8,6 @@ import tensorflow as tf
 
 import floq_tf
 from floq_tf import Agent, Dataset, InputError, MonolithicCritic, ReBRACPolicy
-from floq_tf._src.agents import batch_learner
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.runs.config import Config
 from tests import helpers
@@ -78,7 +77,7 @@ def test_n_step_batches_stop_at_the_end_and_bad_ones_are_refused(caplog):
 def test_settings_may_change_until_the_first_update():
     agent = built()
     agent.critic.hidden = (5,)
-    assert agent.model.variables()["critic/dense_0/bias"].shape == (2, 5)
+    assert agent.model.state()["critic/dense_0/bias"].shape == (2, 5)
 
 
 def test_the_summary_counts_each_networks_parameters(capsys):
@@ -98,7 +97,8 @@ def test_from_gin_makes_the_agent_of_the_commands(caplog):
     assert repr(Agent.from_gin(files, bindings)) == repr(Config.parse(files, bindings).agent)
     assert repr(Agent.from_gin()) == repr(Agent())
     assert not caplog.text
-    Agent.from_gin(helpers.ROOT / "gin/presets/long-horizon.gin", "Schedule.offline_steps=5")
+    files = ["gin/scene.gin", helpers.ROOT / "gin/presets/long-horizon.gin"]
+    Agent.from_gin(files, "Schedule.offline_steps=5")
     assert "Schedule.offline_steps has no effect" in caplog.text
     assert "pass sparse_rewards=True" in caplog.text
 
@@ -106,6 +106,6 @@ def test_from_gin_makes_the_agent_of_the_commands(caplog):
 def test_next_actions_count_only_if_they_are_given():
     model, batch = built().model, batch_of(random_dataset())
     for given in ({}, {"next_actions": -batch["actions"]}):
-        read = model.batch(*batch_learner._read(model, batch | given), Noise(0, 0))
+        read = model.preprocess(batch | given, Noise(0, 0))
         assert set(read.has_next_action.numpy()) == {bool(given)}
     np.testing.assert_allclose(read.next_actions, -batch["actions"], atol=1e-5)

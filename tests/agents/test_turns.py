@@ -30,9 +30,9 @@ def changes(model, updates):
     """For each update, the largest change of each weight."""
     update, found = tf.function(lambda: helpers.update(model, random_batch(4), Noise(0, 0))), []
     for _ in range(updates):
-        before = {name: variable.numpy() for name, variable in model.variables().items()}
+        before = {name: variable.numpy() for name, variable in model.state().items()}
         update()
-        found.append({k: np.abs(v - before[k]).max() for k, v in model.variables().items()})
+        found.append({k: np.abs(v - before[k]).max() for k, v in model.state().items()})
     return found
 
 

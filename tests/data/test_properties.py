@@ -73,6 +73,6 @@ def test_a_window_is_a_run_of_one_episode_that_the_ring_still_holds(seed):
     stops = np.append(np.flatnonzero(true.ends[:size]), size - 1)
     last = stops[np.searchsorted(stops, rows[:, :1])]
     np.testing.assert_array_equal(rows, np.minimum(rows[:, :1] + np.arange(steps + 1), last))
-    now, then = (x.vector for x in source.observe(sample.observation_ids))
+    now, then = (x.vector for x in source.observe(sample).observations)
     np.testing.assert_array_equal(now, true.observations[rows[:, 0]])
     np.testing.assert_array_equal(then, true.next_observations[rows[:, -2]])

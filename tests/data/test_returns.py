@@ -36,7 +36,7 @@ def mixed_replay(offline, online=None, **replay):
 
 def drawn(source, chunk_length=1, focus=0.0):
     sample = source.sample(Noise(0, 0), 6000, chunk_length, focus=focus)
-    return source.observe(sample.observation_ids)[0].vector.numpy()[:, 0].astype(
+    return source.observe(sample).observations[0].vector.numpy()[:, 0].astype(
         int
     ), sample.floors.numpy()
 

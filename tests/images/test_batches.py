@@ -9,7 +9,7 @@ import tensorflow as tf
 
 import floq_tf
 from floq_tf import Agent, Dataset, InputError, Replay, extend
-from floq_tf._src.agents import encoders, features, metrics
+from floq_tf._src.agents import encoders, features
 from floq_tf._src.agents.model import Model
 from floq_tf._src.base import hardware
 from floq_tf._src.base.noise import Noise
@@ -40,9 +40,9 @@ def test_no_stack_crosses_an_episodes_start(td_steps, online):
         frames = tuple([np.full((2, 2, 1), n, np.uint8)] for n in (number, number + 1))
         source.add(Transition([], [0], number, 1, [], number % 6 == 4), frames)
     sample = source.sample(Noise(0, 0), 400, 1, [td_steps])
-    fetched = source.fetch(sample.observation_ids.numpy()) if online else ()
+    fetched = source.fetch(sample.observations.numpy()) if online else ()
     now, then = (
-        seen.images[0].numpy()[:, 0, 0] for seen in source.observe(sample.observation_ids, fetched)
+        seen.images[0].numpy()[:, 0, 0] for seen in source.observe(sample, fetched).observations
     )
     rows = sample.window.rewards.numpy()[:, :1]
     first = rows // 6 * 6
@@ -141,7 +141,7 @@ def test_a_history_of_vectors_is_sampled_as_an_environment_stacks_it():
     )
     source = MixedReplay(StoredDataset(data.steps, True), Replay(), history=history)
     sample = source.sample(Noise(0, 0), 50, 1)
-    now, then = source.observe(sample.observation_ids)
+    now, then = source.observe(sample).observations
     for i, row in enumerate(sample.window.rewards.numpy()[:, 0]):
         episode = [Observation(np.float32([x])) for x in np.arange(row // 6 * 6, row + 2)]
         np.testing.assert_array_equal(now.vector[i], history.stack(episode[:-1]).vector)
@@ -157,7 +157,7 @@ def test_a_policy_gets_q_of_the_observations_that_it_passes_or_a_refusal():
     def q_of(pick):
         model.policy.loss = lambda rows, q, noise: (0.0, {"q": q(pick(rows), rows.actions)})
         with features.explaining_checks():
-            return metrics.measure(model, batch, Noise(0, 0))["policy/q"]
+            return model.test_step(batch, Noise(0, 0))["policy/q"]
 
     for name in ("observations", "next_observations"):
         expected = model.critic.q(

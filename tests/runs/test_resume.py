@@ -178,7 +178,7 @@ def test_divergence_names_the_step_and_keeps_the_checkpoints(copy, monkeypatch, 
     train = Learner.train
 
     def poison(learner, updates):
-        agent, weights = learner._model, learner._model.variables()
+        agent, weights = learner._model, learner._model.state()
         if agent.step == 250:
             weights["velocity/dense_2/bias"].assign(np.full((2, 1), 1e4))
         if agent.step == 253:

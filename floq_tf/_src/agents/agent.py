@@ -1,5 +1,6 @@
 """The agent that users hold: its settings and, once it is built, their model."""
 
+import functools
 import logging
 import os
 from collections.abc import Mapping, Sequence
@@ -10,7 +11,6 @@ from numpy.typing import ArrayLike
 from typing_extensions import Self
 
 from floq_tf._src.agents import summary
-from floq_tf._src.agents.batch_learner import BatchLearner
 from floq_tf._src.agents.controller import Controller
 from floq_tf._src.agents.model import Model
 from floq_tf._src.agents.settings import AgentSettings
@@ -157,7 +157,7 @@ class Agent(AgentSettings):
         low, high = np.asarray(action_low).tolist(), np.asarray(action_high).tolist()
         task = Task(action_low=low, action_high=high)  # For its checks.
         spec = inspection.inspect([dataset], None, None, task.action_low, task.action_high)
-        self._model = Model(self, spec)
+        self.model = Model(self, spec)
 
     def update(self, batch: Mapping[str, Any]) -> dict[str, float]:
         """Makes one update on a batch of your own. The first call with a batch size compiles.
@@ -183,11 +183,7 @@ class Agent(AgentSettings):
         >>> sorted(cloning.update(batch)), cloning.step
         (['policy/bc_loss', 'policy/std'], 1)
         """
-        hardware.check_one_device()
-        model = self.model
-        if "batch_learner" not in model.compiled:
-            model.compiled["batch_learner"] = BatchLearner(model)
-        return model.compiled["batch_learner"].update(batch)
+        return self.model.own_batches.update(batch)
 
     def summary(self) -> None:
         """Prints the agent's networks and their sizes, as `print(agent)` does.
@@ -202,22 +198,30 @@ class Agent(AgentSettings):
 
     def __deepcopy__(self, memo: dict) -> Self:
         twin = self.copy()
-        twin._model = self._model and self._model.rebuilt(self._model.settings, self._model.spec)
+        if self._model:
+            twin.model = self._model.rebuilt(self._model.settings, self._model.spec)
         return twin
 
     @property
     def model(self) -> Model:
-        """The only way to it, so a setting that was changed either takes effect or is refused."""
+        """The `keras.Model` of a built agent, with its `critic` and `policy`: see docs/keras.md.
+
+        A setting that was changed takes effect here or is refused, so ask again after a change.
+
+        >>> agent.model.critic([tf.zeros([4, 1]), tf.zeros([4, 1])]).shape  # Of `fit`'s example.
+        TensorShape([4])
+        """
         if (old := self._model) is None:
             raise InputError("This agent is untrained: use floq_tf.fit, floq_tf.load or its build.")
         before, now = old.settings.entries(), self.entries()
         done, advice = changes.Progress(old.step), "Set them back, or make a new Agent."
         if old.step and changes.check(before, now, done, "this agent", advice + _WARM_START):
-            self._model = old = old.rebuilt(self, old.spec)
+            self.model = old = old.rebuilt(self, old.spec)
         elif not old.step and [x.text for x in before.values()] != [x.text for x in now.values()]:
-            self._model = old = Model(self, old.spec)
+            self.model = old = Model(self, old.spec)
         return old
 
     @model.setter
     def model(self, model: Model) -> None:
         self._model = model
+        model.on_compile = functools.partial(setattr, self, "optimizer")

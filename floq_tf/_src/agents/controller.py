@@ -41,7 +41,7 @@ class Controller:
                 "actions", actions, (spec.action_size,), spec.action_layout
             )
         self._previous = previous
-        self._steps: collections.deque = collections.deque(maxlen=self._model.history.length)
+        self._steps: collections.deque = collections.deque(maxlen=self._model.stacking.length)
         self._plan: list[np.ndarray] = []
         self.in_range: Any = True
 
@@ -54,7 +54,7 @@ class Controller:
         Returns:
           Actions [A] or [B, A] in the environment's units.
         """
-        spec, history = self._model.spec, self._model.history
+        spec, history = self._model.spec, self._model.stacking
         shapes = Observation.of([tuple(shape) for shape in spec.observation_shapes])
         newest, single = inputs.read_observations(observations, spec, shapes)
         self._check_count(len(newest.vector))

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from floq_tf._src.base import images, layouts
 from floq_tf._src.base.errors import InputError
@@ -42,6 +43,21 @@ def read_observations(values: Any, spec: Spec, shapes: Observation) -> tuple[Obs
     if len(counts := {len(x) for x in (vector, *stacks)}) > 1:
         raise InputError(f"The keys of observations hold batches of {sorted(counts)}.")
     return Observation(vector, stacks), parts[0][1]
+
+
+def as_observation(values: Any, spec: Spec, shapes: Observation) -> Observation:
+    """`read_observations` for a batch of tensors inside a graph, where nothing can be checked."""
+    if isinstance(values, Observation):
+        return values
+    named = layouts.leaves(values) if isinstance(values, Mapping) else {}
+    images = tuple(named.get(key, values) for key, _ in spec.camera_layout or ())
+    columns = [(named[key], width) for key, width in spec.observation_layout or () if named]
+    if not (columns or images):
+        columns = [(values, shapes.vector[0])]
+    parts = [tf.reshape(tf.cast(column, tf.float32), [-1, width]) for column, width in columns]
+    return Observation(
+        tf.concat(parts, 1) if parts else tf.zeros([tf.shape(images[0])[0], 0]), images
+    )
 
 
 def read_batch(

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import tensorflow as tf
 
-from floq_tf._src.agents import features, losses, metrics, train_step
+from floq_tf._src.agents import features
 from floq_tf._src.agents.model import Model
 from floq_tf._src.base import hardware, seeds
 from floq_tf._src.base.graphs import repeat, reset_names, traced
 from floq_tf._src.base.noise import Noise
-from floq_tf._src.base.observations import Observation
+from floq_tf._src.base.spec import Sample
 from floq_tf._src.data.prefetcher import Prefetcher
-from floq_tf._src.data.replay import MixedReplay, Sample
+from floq_tf._src.data.replay import MixedReplay
 from floq_tf._src.learning.parts import Batch, Metrics
 from floq_tf._src.networks import kernels
 
@@ -41,11 +41,12 @@ class Learner:
         self.bfloat16, self.tf32 = model.settings.rounding()
         self._measuring_seed = seeds.derive(model.settings.seed, "metrics")
         self._loss_names: list[str] = []
+        self.purpose: object = None  # The data and the replay that it was made for.
         # The first update with a non-finite loss, and which. Kept on the device, to avoid a wait.
         self._fault = tf.Variable([0, 0], dtype=tf.int64, trainable=False)
         self.step = traced(self._updates, xla=True)
         # It runs too seldom to repay seconds of compiling.
-        self._measure = traced(self._measure_batch)
+        self._measure = traced(self._test_step)
         self._prefetcher: Prefetcher | None = None
         if not replay.on_device:
             ids = traced(self._observation_ids, xla=True)
@@ -86,7 +87,15 @@ class Learner:
     def fixed_batch(self) -> Batch:
         """The same transitions at every call: of the validation data, if there is some."""
         source = self._validation or self.replay.dataset_only
-        return self._measured(source, tf.constant(0, tf.int64))
+        sample = self._measured(source, tf.constant(0, tf.int64))
+        return self._model.preprocess(sample, Noise(self._measuring_seed, 0))
+
+    def sample(self, source: MixedReplay, noise: Noise) -> Sample:
+        """As the agent's settings ask."""
+        agent = self._model.settings
+        return source.sample(
+            noise, agent.batch_size, agent.chunk_length, agent.horizons(), agent.focus
+        )
 
     def _call(self, count: int, fetched: Sequence[tf.Tensor]) -> None:
         if not self.is_compiled:
@@ -106,41 +115,25 @@ class Learner:
 
     def _update(self, fetched: Sequence[tf.Tensor]) -> None:
         updates = self._model.updates.read_value()
-        noise = Noise(self._model.settings.seed, updates)
         with kernels.tuned(bfloat16=self.bfloat16, xla_cpu=not self._on_gpu):
-            logged = train_step.update(self._model, self._batch(noise, fetched), noise)
+            sample = self.sample(self.replay, Noise(self._model.settings.seed, updates))
+            # Fused with the draw, the update would round differently for each kind of storage.
+            logged = self._model.train_step(kernels.barrier(self.replay.observe(sample, fetched)))
         self._loss_names = [name for name in logged if name.endswith("loss")]
         bad = ~tf.math.is_finite(tf.stack([logged[name] for name in self._loss_names]))
         fault = tf.stack([updates + 1, tf.argmax(tf.cast(bad, tf.int32))])
         is_first = tf.reduce_any(bad) & (self._fault[0] == 0)
         self._fault.assign(tf.where(is_first, fault, self._fault), read_value=False)
 
-    def _measure_batch(self, batch: Batch, updates: tf.Tensor) -> Metrics:
-        return metrics.measure(self._model, batch, Noise(self._measuring_seed, updates))
+    def _test_step(self, sample: Sample, updates: tf.Tensor) -> Metrics:
+        return self._model.test_step(sample, Noise(self._measuring_seed, updates))
 
-    def _measured(self, source: MixedReplay, updates: tf.Tensor) -> Batch:
+    def _measured(self, source: MixedReplay, updates: tf.Tensor) -> Sample:
         """Drawn op by op, which is quicker than compiling it."""
-        noise = Noise(self._measuring_seed, updates)
-        sample = self._model.sample(source, noise)
-        fetched = () if source.on_device else source.fetch(sample.observation_ids.numpy())
-        return self._assembled(sample, source.observe(sample.observation_ids, fetched), noise)
+        sample = self.sample(source, Noise(self._measuring_seed, updates))
+        return source.observe(
+            sample, () if source.on_device else source.fetch(sample.observations.numpy())
+        )
 
     def _observation_ids(self, updates: tf.Tensor) -> tf.Tensor:
-        noise = Noise(self._model.settings.seed, updates)
-        return self._model.sample(self.replay, noise).observation_ids
-
-    def _batch(self, noise: Noise, fetched: Sequence[tf.Tensor]) -> Batch:
-        sample = self._model.sample(self.replay, noise)
-        # Fused with the draw, the update would round differently for each kind of storage.
-        drawn = kernels.barrier((sample, self.replay.observe(sample.observation_ids, fetched)))
-        return self._assembled(*drawn, noise)
-
-    def _assembled(
-        self, sample: Sample, observations: Sequence[Observation], noise: Noise
-    ) -> Batch:
-        batch = self._model.batch(sample, observations, noise)
-        if len(self._model.settings.horizons()) == 1:
-            return batch
-        longer = self._model.batch(sample, observations, noise, horizon=1)
-        n_step_floors = losses.target_of(self._model, longer, noise)
-        return batch._replace(floors=tf.maximum(batch.floors, n_step_floors))
+        return self.sample(self.replay, Noise(self._model.settings.seed, updates)).observations

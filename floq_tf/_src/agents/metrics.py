@@ -1,31 +1,21 @@
-"""What is logged of a batch: the losses and more, without learning."""
+"""What is logged of a batch beside the losses: see docs/metrics.md."""
 
 import tensorflow as tf
 
-from floq_tf._src.agents import losses
-from floq_tf._src.agents.features import Features
-from floq_tf._src.agents.model import Model
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.learning.critic import CriticModule
 from floq_tf._src.learning.parts import Batch, Metrics
+from floq_tf._src.learning.policy import PolicyModule
 
 
-def measure(model: Model, batch: Batch, noise: Noise) -> Metrics:
-    """docs/metrics.md explains them."""
-    features = Features(model.encoders, batch, check=True)
-    metrics: Metrics = {}
-    for role in model.modules:
-        metrics |= losses.of(model, role, features, noise)[1]
-    start = noise.normal("policy", batch.actions.shape)
-    errors = batch.taken * (model.policy.act(features.policy.observations, start) - batch.actions)
-    metrics["policy/action_error"] = tf.reduce_mean(tf.square(errors))
-    if model.critic:
-        metrics |= _of_critic(model.critic, losses.batch_for(model, "critic", features))
-    return metrics
+def of_policy(policy: PolicyModule, batch: Batch, noise: Noise) -> Metrics:
+    actions = policy.act(batch.observations, noise.normal("policy", batch.actions.shape))
+    errors = batch.taken * (actions - batch.actions)
+    return {"policy/action_error": tf.reduce_mean(tf.square(errors))}
 
 
-def _of_critic(critic: CriticModule, batch: Batch) -> Metrics:
+def of_critic(critic: CriticModule, batch: Batch) -> Metrics:
     values = critic.values(batch.observations, batch.actions, critic.num_steps or 1)
     q = tf.reduce_mean(values, axis=[0, 2])
     with tf.GradientTape(persistent=True) as tape:

@@ -1,183 +1,213 @@
-"""An agent's settings, built: its networks, their optimisers, and how a batch is made. No I/O."""
+"""The agent as a Keras model. Its `train_step` is the update that every command trains with."""
 
-import dataclasses
-import logging
-from collections.abc import Mapping, Sequence
-from typing import Any, NoReturn
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
+import keras
 import tensorflow as tf
 
-from floq_tf._src.agents import n_step, weights
-from floq_tf._src.agents.actuators import Actuators
-from floq_tf._src.agents.encoders import Encoders, shifted
-from floq_tf._src.agents.inference import Inference
-from floq_tf._src.agents.normalizer import Normalizer
-from floq_tf._src.agents.optimizer import Optimizer
+from floq_tf._src.agents import batches, inputs, metrics
+from floq_tf._src.agents.features import Features
+from floq_tf._src.agents.networks import AgentNetworks
+from floq_tf._src.agents.own_batches import OwnBatches
 from floq_tf._src.agents.settings import AgentSettings
-from floq_tf._src.base import hardware
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.noise import Noise
-from floq_tf._src.base.observations import History, Observation
-from floq_tf._src.base.spec import Spec
-from floq_tf._src.data.replay import MixedReplay, OnlineData, Sample
-from floq_tf._src.data.returns import Returns
-from floq_tf._src.learning.in_sample import ValueModule
-from floq_tf._src.learning.parts import Batch, Module, Problem
-
-log = logging.getLogger(__name__)
+from floq_tf._src.base.spec import Sample, Spec
+from floq_tf._src.learning import update
+from floq_tf._src.learning.critic import CriticModule, InSample, NextActions
+from floq_tf._src.learning.parts import Batch, Metrics
 
 
-class Model:
-    """A role is 'critic' or 'policy'. Each has its module, encoders, targets and optimiser."""
+@keras.saving.register_keras_serializable("floq_tf")
+class Model(AgentNetworks):
+    """What `agent.model` is: a `keras.Model` with a `critic` and a `policy`, which are two more.
+
+    It takes and gives the environment's units, and its parts the agent's. See docs/keras.md.
+    """
 
     def __init__(self, settings: AgentSettings, spec: Spec):
-        hardware.gpus()  # Memory growth must be on before the first variable is made.
-        self.settings = agent = settings.copy()
-        self.spec = spec
-        self.step = 0  # Offline updates plus online environment steps so far.
-        self.online_episodes = 0  # Begun so far. Each has a seed of its own.
-        self.online_data: OnlineData | None = None  # What it collected outside any run folder.
-        self.divergence: str | None = None  # A warning that its exports carry.
-        self.updates = tf.Variable(0, dtype=tf.int64, trainable=False)
-        self.compiled: dict[str, Any] = {}  # Train steps, which later calls use again.
+        super().__init__(settings, spec)
+        self.compiled = self.jit_compile = True
+        self.steps_per_execution = 1
+        self.own_batches = OwnBatches(self)
+        self.learner: Any = None  # The step that `floq_tf.fit` compiled, for its next call.
+        self.on_compile: Callable[[Any], None] = lambda optimizer: None  # Tells its agent.
 
-        self.actuators = Actuators(spec, agent.max_action_change, agent.keep_action_levels)
-        self.history = _history(agent, spec, self.actuators)
-        self.normalizer = Normalizer(
-            spec, agent.chunk_length, agent.normalize_observations, self.history, self.actuators
-        )
-        self.encoders = Encoders(agent, self.history.shapes(spec.observation_shapes))
-        self.problem = Problem(
-            self.encoders.size, self.normalizer.flat_size, agent.chunk_length,
-            *_reward_range(agent, spec), agent.discount, agent.seed, agent.critic,
-            needs_q_gradient=not agent.policy.is_cloned,
-        )  # fmt: skip
-        conditioned = self.problem.observation_size + agent.policy.condition_size
-        for_critic = dataclasses.replace(self.problem, observation_size=conditioned)
-        self.critic = agent.critic.build(for_critic) if agent.critic else None
-        self.policy = agent.policy.build(self.problem)
-        self.value: ValueModule | None = None  # It learns with the critic.
-        if self.critic and agent.backup == "in_sample":
-            self.value = ValueModule(self.critic, agent.expectile)
-        self.modules: dict[str, Module] = {"critic": self.critic} if self.critic else {}
-        self.modules["policy"] = self.policy
+    def train_step(self, data: Mapping | Sample | Batch, noise: Noise | None = None) -> Metrics:
+        """One update: Algorithm 1 of the paper, for whichever critic and policy the agent has.
 
-        self.targets = {
-            role: [*module.targets(), *self.encoders.targets(role)]
-            for role, module in self.modules.items()
-        }
-        self.reset_targets()
-        self._weights = weights.of_modules(self.modules | {"value": self.value})
-        for role in self.modules:
-            self._weights |= weights.of_modules({"encoder": self.encoders.layers(role)})
-        learning = ["critic"] if agent.pretraining else self.modules
-        self.optimizers = {role: self._optimizer(role) for role in learning}
-        self.inference = Inference(
-            spec, self.normalizer, self.encoders, self.critic, self.policy, agent.best_of_n,
-            agent.reward_scale,
-        )  # fmt: skip
+        Every loss reads the weights from before the update. The steps' equations are in
+        update.py, and floq's critic and policy put them together in their `loss` methods.
 
-    def __reduce__(self) -> NoReturn:
-        raise InputError("A trained agent cannot be pickled. Use floq_tf.save and floq_tf.load.")
+        Args:
+          data: a batch as `Agent.update` takes it, or as replay gives it.
+          noise: all its random numbers. By default they follow from the seed and the step.
 
-    def variables(self) -> weights.Named:
-        """Everything that an update changes, by the names that checkpoints store."""
-        slots = {name: x for own in self.optimizers.values() for name, x in own.state.items()}
-        return self._weights | {"adam/updates": self.updates} | slots
-
-    def weights_of(self, role: str) -> weights.Named:
-        """With its targets' and its encoders'."""
-        value = self.value if role == "critic" else None
-        owned = weights.of_modules({role: self.modules[role], "value": value})
-        return owned | weights.of_modules({"encoder": self.encoders.layers(role)})
-
-    def restore(self, values: Mapping[str, Any], step: int) -> None:
-        """From what `variables` gave, or a checkpoint."""
-        for name, variable in self.variables().items():
-            if name not in values or tuple(values[name].shape) != tuple(variable.shape):
-                raise InputError(f"The saved weights do not fit the settings: see {name}.")
-            variable.assign(values[name])
-        self.step, self.online_episodes = step, int(values.get("online/episode", -1)) + 1
-
-    def rebuilt(self, settings: AgentSettings, spec: Spec) -> "Model":
-        """A copy that has come as far, with settings or a spec that need the same weights."""
-        model = Model(settings, spec)
-        model.restore(self.variables(), self.step)
-        model.online_episodes, model.divergence = self.online_episodes, self.divergence
-        model.online_data = self.online_data
-        return model
-
-    def reset_targets(self) -> None:
-        for pairs in self.targets.values():
-            for target, online in pairs:
-                target.set_weights(online.get_weights())
-
-    def returns(self) -> Returns | None:
-        """How replay should add rewards up, if this agent uses the data's returns."""
-        agent, worst = self.settings, self.problem.reward_min
-        if not (agent.focus or agent.return_floor):
-            return None
-        return Returns(agent.discount, agent.reward_scale, agent.reward_shift, worst)
-
-    def sample(self, source: MixedReplay, noise: Noise) -> Sample:
-        agent = self.settings
-        return source.sample(
-            noise, agent.batch_size, agent.chunk_length, agent.horizons(), agent.focus
-        )
-
-    def batch(
-        self, sample: Sample, observations: Sequence[Observation], noise: Noise, horizon: int = 0
-    ) -> Batch:
-        """Transitions up to the `horizon`-th of the agent's horizons.
-
-        `observations` are what `MixedReplay.observe` gives. They are not encoded yet.
+        Returns:
+          The losses, by the names in docs/metrics.md. A policy that waits has zeros.
         """
-        agent, (window, valid, _, floors) = self.settings, sample
-        window = window._replace(rewards=agent.reward_scale * window.rewards + agent.reward_shift)
-        length = agent.horizons()[horizon] + agent.chunk_length
-        window, valid = tf.nest.map_structure(lambda x: x[:, :length], (window, valid))
-        ends = observations[0], observations[1 + horizon]
-        batch = n_step.make_batch(window, valid, ends, self.normalizer, agent.discount, noise)
-        if agent.image_shift:
-            batch = shifted(batch, agent.image_shift, noise)
-        return batch if floors is None or not agent.return_floor else batch._replace(floors=floors)
+        noise = noise or Noise(self.settings.seed, self.updates.read_value())
+        features, logs = Features(self.encoders, self.preprocess(data, noise)), {}
+        policy_is_due = (self.updates + 1) % self.settings.policy.update_interval == 0
+        tau = self.settings.target_rate
 
-    def _optimizer(self, role: str) -> Optimizer:
-        agent, is_policy = self.settings, role == "policy"
-        return Optimizer(
-            weights.trained(self.weights_of(role), self.targets[role]), self.updates,
-            *agent.rates(role), decay_steps=agent.decay_steps,
-            hidden_kernels=weights.hidden_kernels([self.modules, self.value]),
-            muon_interval=agent.muon_interval, weight_decay=agent.muon_weight_decay,
-            muon_scaled=agent.muon_scaled,
-            update_interval=agent.policy.update_interval if is_policy else 1,
-            adam_coasts=is_policy and agent.policy.delays_as_rebrac,
-        )  # fmt: skip
+        # Steps 1 to 3: a TD target from the target flow, flow matching, and distillation.
+        if self.critic:
+            with tf.GradientTape() as tape:
+                loss, logs = self.critic_loss(features, noise)
+            critic_gradients = self.optimizers["critic"].gradients(tape, loss)
 
+        # Steps 4 and 5: clone the data with a flow, and maximise Q near that flow.
+        def improve_policy() -> Metrics:
+            with tf.GradientTape() as tape:
+                loss, logs = self.policy_loss(features, noise)
+            gradients = self.optimizers["policy"].gradients(tape, loss)
+            update.polyak_update(self.targets("policy"), tau)
+            self.optimizers["policy"].apply(gradients)
+            return logs
 
-def _history(agent: AgentSettings, spec: Spec, actuators: Actuators) -> History:
-    if agent.history == 1 and not actuators.is_limited:
-        return History(images=agent.frame_stack)
-    if spec.camera_layout:
-        raise InputError(
-            "Agent.history and Agent.max_action_change take observations without images. For a "
-            "history of images, set Agent.frame_stack."
+        if "policy" in self.optimizers:  # A pretrained one stays as it is.
+            logs |= self._delayed(improve_policy, policy_is_due)
+
+        # Step 6, last because the policy's loss reads the critic: the target follows, and descent.
+        if self.critic:
+            moves = policy_is_due if self.settings.policy.delays_as_rebrac else True
+            update.polyak_update(self.targets("critic"), tau * tf.cast(moves, tf.float32))
+            self.optimizers["critic"].apply(critic_gradients)
+        self.updates.assign_add(1)
+        return logs
+
+    def critic_loss(self, features: Features, noise: Noise) -> tuple[tf.Tensor, Metrics]:
+        """The critic's own `loss`, with the agent's backup, and V's if that is in-sample."""
+        assert self.critic is not None
+        features.encode_again("critic")
+        batch = self.batch_for("critic", features, noise)
+        loss, logs = self.critic.loss(batch, self._backup(self.critic, features, noise), noise)
+        logs = _named("critic", loss, logs)
+        if self.value:
+            value_loss, of_value = self.value.loss(batch, self.critic)
+            loss, logs = loss + value_loss, logs | _named("critic", value_loss, of_value)
+        return loss, logs
+
+    def policy_loss(self, features: Features, noise: Noise) -> tuple[tf.Tensor, Metrics]:
+        """The policy's own `loss`, with the critic's Q of what the actuators allow."""
+
+        def q(observations: Any, actions: tf.Tensor) -> tf.Tensor:
+            if self.critic is None:
+                raise InputError("This policy reads Q, so it needs a critic: set Agent.critic.")
+            seen = features.for_critic(observations)
+            return self.critic.sampled_q(seen, self.normalizer.allowed(actions, seen), noise)
+
+        features.encode_again("policy")
+        loss, logs = self.policy.loss(features.policy, q, noise)
+        return loss, _named("policy", loss, logs)
+
+    def test_step(self, data: Mapping | Sample | Batch, noise: Noise | None = None) -> Metrics:
+        """The losses and the other metrics of docs/metrics.md, without learning."""
+        noise = noise or Noise(self.settings.seed, self.updates.read_value())
+        features = Features(self.encoders, self.preprocess(data, noise), check=True)
+        logs = self.critic_loss(features, noise)[1] if self.critic else {}
+        logs |= self.policy_loss(features, noise)[1]
+        logs |= metrics.of_policy(self.policy, features.policy, noise)
+        if self.critic:
+            logs |= metrics.of_critic(self.critic, self.batch_for("critic", features))
+        return logs
+
+    def call(self, observations: Any) -> tf.Tensor:
+        """The actions of `Agent.act` with `deterministic=True`, for a batch of tensors."""
+        seen = inputs.as_observation(observations, self.spec, self.encoders.shapes)
+        noise = tf.tile(self.inference.fixed_noise()[None], [tf.shape(seen.vector)[0], 1, 1])
+        return self.inference.actions(seen, noise)
+
+    def preprocess(self, data: Mapping | Sample | Batch, noise: Noise) -> Batch:
+        """Transitions in the agent's units, with the floors under their TD targets."""
+        if isinstance(data, Batch):
+            return data
+        sample = data if isinstance(data, Sample) else batches.as_sample(data, self)
+        batch, *longer = batches.of_sample(sample, self.settings, self.normalizer, noise)
+        for n_steps in longer:
+            batch = batch._replace(floors=self._td_target(n_steps, noise))
+        return batch
+
+    def batch_for(self, role: str, features: Features, noise: Noise | None = None) -> Batch:
+        """The batch as this part sees it."""
+        if role == "policy":
+            return features.policy
+        return features.critic._replace(
+            observations=self.policy.conditioned(features.critic.observations, noise),
+            next_observations=self.policy.conditioned(features.critic.next_observations, noise),
         )
-    assert spec.median_actions is not None, "these settings cannot change in an older run"
-    return History(agent.history, first_actions=tuple(spec.median_actions))
 
+    def compile(self, optimizer: Any = None) -> None:
+        """Starts the optimisers anew, with this as `Agent.optimizer`. `fit` works without it."""
+        self.settings.optimizer = optimizer
+        self._make_optimizers()
+        self.own_batches, self.learner = OwnBatches(self), None
+        self.on_compile(self.settings.optimizer)
 
-def _reward_range(agent: AgentSettings, spec: Spec) -> tuple[float, float]:
-    """The range of the rewards that the agent sees. It holds 0, the reward after the end."""
-    low = spec.reward_min if agent.reward_min is None else agent.reward_min
-    high = spec.reward_max if agent.reward_max is None else agent.reward_max
-    if None not in (agent.reward_min, agent.reward_max) and low > high:
-        raise InputError(f"Agent.reward_min = {low} is above Agent.reward_max = {high}.")
-    bounds = [0.0, *(agent.reward_scale * r + agent.reward_shift for r in (low, high))]
-    if not any(bounds):
-        log.warning(
-            "Every reward is 0, so Q has nothing to learn. Assuming rewards in [-1, 0]. If others "
-            "will come online, set Agent.reward_min and Agent.reward_max."
+    def make_train_function(self, force: bool = False) -> None:
+        """Keras's `fit` then checks and learns from each batch as `Agent.update` does."""
+        self.train_function = functools.partial(_on_next, self.own_batches.update)
+
+    def make_test_function(self, force: bool = False) -> None:
+        self.test_function = functools.partial(_on_next, self.own_batches.measure)
+
+    def _backup(self, critic: CriticModule, features: Features, noise: Noise) -> NextActions:
+        """What the critic's TD target bootstraps from."""
+
+        def policy(rows: Batch, start: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            actions, penalty = self.policy.next_actions(features.for_policy(rows), start)
+            return self.normalizer.allowed(actions, rows.next_observations), penalty
+
+        def best_of_n(rows: Batch, start: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            """Q-chunking's (Li et al. 2025): the online critic picks, and the target one scores."""
+            choice, own = self.settings.best_of_n, features.for_policy(rows).next_observations
+            starts = noise.normal("next_candidates", [rows.size, *self.inference.noise_shape])
+            candidates = self.inference.candidates(own, rows.next_observations, starts)
+            steps = choice.steps_used(critic) or 1
+            actions, _ = choice.choose(critic, rows.next_observations, candidates, steps)
+            return tf.ensure_shape(actions, start.shape), tf.zeros_like(rows.rewards)
+
+        if self.value:
+            return InSample(self.value)
+        return best_of_n if self.settings.backup == "best_of_n" else policy
+
+    def _td_target(self, batch: Batch, noise: Noise) -> tf.Tensor:
+        """[B], from the critic's target networks, outside its loss."""
+        critic, features = self.critic, Features(self.encoders, batch)
+        assert critic is not None
+        rows, backup = (
+            self.batch_for("critic", features, noise),
+            self._backup(critic, features, noise),
         )
-        return -1.0, 0.0
-    return min(bounds), max(bounds)
+        next_q = critic.next_values(rows, backup, noise, critic.target_q)
+        return update.td_target(rows.rewards, rows.discounts, next_q, rows.floors)
+
+    def _delayed(self, improve_policy: Callable[[], Metrics], is_due: tf.Tensor) -> Metrics:
+        """TD3's delayed policy update. Only the branch that is taken runs."""
+        if self.settings.policy.update_interval == 1:
+            return improve_policy()
+        names: list[str] = []
+
+        def learn() -> Metrics:
+            logs = {name: tf.cast(x, tf.float32) for name, x in improve_policy().items()}
+            names.extend(logs)
+            return logs
+
+        def wait() -> Metrics:
+            self.optimizers["policy"].wait()
+            return dict.fromkeys(names, tf.zeros([]))
+
+        return tf.cond(is_due, learn, wait)
+
+
+def _named(role: str, loss: tf.Tensor, logs: Metrics) -> Metrics:
+    if not any(name.endswith("loss") for name in logs):  # Those are watched for divergence.
+        logs = logs | {"loss": loss}
+    return {f"{role}/{name}": value for name, value in logs.items()}
+
+
+def _on_next(step: Callable[[Any], dict[str, float]], batches: Iterator) -> dict[str, float]:
+    return step(next(batches))

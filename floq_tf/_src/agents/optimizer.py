@@ -5,15 +5,19 @@ stacked kernels to Adam, and either takes seconds to trace.
 """
 
 import functools
-import math
 from collections.abc import Collection, Iterator, Mapping
+from typing import Any
 
 import keras
 import tensorflow as tf
 
+from floq_tf._src.base.errors import InputError
 from floq_tf._src.networks import kernels
 
+Gradients = Mapping[str, tf.Tensor]
+
 BETA_1, BETA_2, EPSILON = 0.9, 0.999, 1e-8
+FINAL_RATE = 0.05  # The share of a rate that is left after its decay.
 MOMENTUM, WEIGHT_DECAY = 0.95, 0.02  # Muon's.
 NEWTON_SCHULZ = 3.4445, -4.7750, 2.0315  # The coefficients of Jordan et al.
 ITERATIONS = 3  # They take five. Three learn as fast here, and cost less.
@@ -21,10 +25,55 @@ UNSCALED_SIZE = 0.63  # Without `muon_scaled`, the RMS of a whitened step's sing
 
 
 class Optimizer:
-    """Of one part. `state` has the names that checkpoints store.
+    """Of one part's `weights`. `state` has the names that checkpoints store."""
 
-    `updates` counts the agent's updates, over which the rates decay. The part takes a step on every
-    `update_interval`-th of them, and calls `wait` on the others.
+    def __init__(self, weights: Mapping[str, keras.Variable], max_gradient_norm: float | None):
+        self.weights, self._max_gradient_norm = weights, max_gradient_norm
+        self.state: dict[str, Any] = {}
+
+    def gradients(self, tape: tf.GradientTape, loss: tf.Tensor) -> Gradients:
+        """With respect to this part's weights alone, and clipped."""
+        found = tape.gradient(loss, {name: weight.value for name, weight in self.weights.items()})
+        if unreached := [name for name, gradient in found.items() if gradient is None]:
+            raise InputError(
+                f"No loss reaches the weight {unreached[0]}. If its network is a target, list it "
+                "in `targets`. If it is meant to stay as it is, set its `trainable` to False."
+            )
+        if not self._max_gradient_norm:
+            return found
+        clipped, _ = tf.clip_by_global_norm(list(found.values()), self._max_gradient_norm)
+        return dict(zip(found, clipped, strict=True))
+
+    def apply(self, gradients: Gradients) -> None:
+        raise NotImplementedError
+
+    def wait(self) -> None:
+        """On an update in which this part does not learn."""
+
+
+class KerasOptimizer(Optimizer):
+    """Any of Keras's."""
+
+    def __init__(
+        self,
+        optimizer: keras.optimizers.Optimizer,
+        role: str,
+        weights: Mapping[str, keras.Variable],
+        max_gradient_norm: float | None,
+    ):
+        super().__init__(weights, max_gradient_norm)
+        self._optimizer = optimizer
+        optimizer.build(list(weights.values()))
+        self.state = {f"optimizer/{role}/{i}": x for i, x in enumerate(optimizer.variables)}
+
+    def apply(self, gradients: Gradients) -> None:
+        self._optimizer.apply(list(gradients.values()), [self.weights[name] for name in gradients])
+
+
+class AdamAndMuon(Optimizer):
+    """The default. `updates` counts the agent's updates, over which the rates decay.
+
+    The part takes a step on every `update_interval`-th of them, and calls `wait` on the others.
     """
 
     def __init__(
@@ -39,15 +88,16 @@ class Optimizer:
         muon_interval: int = 1,
         muon_scaled: bool = True,
         weight_decay: float = WEIGHT_DECAY,
+        max_gradient_norm: float | None = None,
         update_interval: int = 1,
         adam_coasts: bool = False,
     ):
-        self.weights, self._updates, self._decay_steps = weights, updates, decay_steps
+        super().__init__(weights, max_gradient_norm)
+        self._updates, self._decay_steps = updates, decay_steps
         self._learning_rate, self._muon_rate = learning_rate, muon_rate or 0.0
         self.muon_interval, self._weight_decay = muon_interval, weight_decay
         self._muon_scaled = muon_scaled
         self._update_interval, self._adam_coasts = update_interval, adam_coasts
-        self.state: dict[str, tf.Variable] = {}
         for name, weight in weights.items():
             by_muon = muon_rate and name in hidden_kernels
             for slot in ["muon"] if by_muon else ["adam/first", "adam/second"]:
@@ -56,7 +106,7 @@ class Optimizer:
                 shape = *weight.shape[:-2], *[min(weight.shape[-2:])] * 2
                 self.state[f"muon_whitener/{name}"] = tf.Variable(tf.zeros(shape), trainable=False)
 
-    def apply(self, gradients: Mapping[str, tf.Tensor]) -> None:
+    def apply(self, gradients: Gradients) -> None:
         self._adam({name: x for name, x in gradients.items() if not self.uses_muon(name)})
         self._muon({name: x for name, x in gradients.items() if self.uses_muon(name)})
 
@@ -99,7 +149,9 @@ class Optimizer:
     def _decay(self) -> tf.Tensor | float:
         if not self._decay_steps:
             return 1.0
-        return cosine_decay(tf.cast(self._updates, tf.float32) / self._decay_steps)
+        return keras.optimizers.schedules.CosineDecay(1.0, self._decay_steps, FINAL_RATE)(
+            self._updates
+        )
 
     def _whiten(self, matrices: dict[str, tf.Tensor]) -> Iterator[tuple[str, tf.Tensor]]:
         """Orthogonalises by matrices that are kept for `muon_interval` updates.
@@ -126,11 +178,6 @@ class Optimizer:
         new = old + (1 - beta) * (value - old)
         self.state[name].assign(new, read_value=False)
         return new
-
-
-def cosine_decay(progress: tf.Tensor) -> tf.Tensor:
-    """From 1 to a twentieth, where it stays."""
-    return 0.05 + 0.95 * (1 + tf.cos(math.pi * tf.minimum(progress, 1.0))) / 2
 
 
 def orthogonalize(x: tf.Tensor) -> tf.Tensor:

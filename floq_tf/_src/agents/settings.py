@@ -11,6 +11,7 @@ from floq_tf._src.agents.pretraining import Pretraining
 from floq_tf._src.base import hardware
 from floq_tf._src.base.changes import Rule
 from floq_tf._src.base.errors import InputError
+from floq_tf._src.base.keras_objects import OptimizerSetting
 from floq_tf._src.base.settings import (
     Count,
     CountOrZero,
@@ -59,6 +60,8 @@ class AgentSettings(Settings, abstract=True):
       seed: decides the first weights, the batches, the noise and the episodes.
       discount: the discount gamma for one step of the environment, which must be below 1.
       batch_size: the transitions of each update.
+      optimizer: a Keras optimiser, or the name of one, in place of our Adam and Muon and their
+        rates. One that is named takes `learning_rate`. See docs/keras.md#callbacks-and-optimisers.
       learning_rate: Adam's rate.
       policy_learning_rate: Adam's rate for the policy, if it differs from the critic's.
       decay_steps: if set, all rates fall along a cosine to a twentieth over this many updates.
@@ -110,6 +113,7 @@ class AgentSettings(Settings, abstract=True):
     seed: CountOrZero = 0
     discount: Fraction = 0.99
     batch_size: Count = 256
+    optimizer: OptimizerSetting = None
     learning_rate: Positive = 3e-4
     policy_learning_rate: Positive | None = None
     decay_steps: Annotated[Count | None, _UPWARDS] = None

@@ -5,15 +5,18 @@ from collections.abc import Sequence
 
 import tabulate
 
-from floq_tf._src.agents import weights
 from floq_tf._src.agents.model import Model
 from floq_tf._src.agents.settings import AgentSettings
+from floq_tf._src.learning import weights
 
 
 def of_settings(agent: AgentSettings) -> str:
     """The inputs' sizes are unknown until there is data."""
     parts = filter(None, (agent.critic, agent.policy))
-    names = (f"{type(part).__name__} of {_dashed(part.hidden)}" for part in parts)
+    names = (
+        f"{type(part).__name__} of {'your network' if part.network else _dashed(part.hidden)}"
+        for part in parts
+    )
     return f"{' and '.join(names)}, not built yet."
 
 

@@ -1,4 +1,4 @@
-"""The limits of a container or a Slurm job, which the machine's own figures do not show."""
+"""The memory limit of a container or a Slurm job, which the machine's own figures do not show."""
 
 import contextlib
 from collections.abc import Iterator
@@ -8,7 +8,6 @@ _MEMORY = (  # The controller, its limit, and what of its use cannot give way.
     ("", "memory.max", "anon"),
     ("memory", "memory.limit_in_bytes", "total_rss"),
 )
-_CPU = ("", ["cpu.max"]), ("cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"])
 _NO_LIMIT = OSError, ValueError, KeyError  # There is no such group, or it says "max".
 
 
@@ -19,15 +18,6 @@ def free_bytes(root: Path = Path("/")) -> Iterator[int]:
             with contextlib.suppress(*_NO_LIMIT):
                 usage = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
                 yield int((folder / limit).read_text()) - int(usage[used])
-
-
-def cpu_quotas(root: Path = Path("/")) -> Iterator[float]:
-    """In cores, of each group that holds this process."""
-    for controller, names in _CPU:
-        for folder in _folders(root, controller):
-            with contextlib.suppress(*_NO_LIMIT):
-                quota, period = map(int, " ".join((folder / x).read_text() for x in names).split())
-                yield from [quota / period] * (quota > 0)
 
 
 def _folders(root: Path, controller: str) -> Iterator[Path]:

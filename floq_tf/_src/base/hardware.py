@@ -3,7 +3,6 @@
 import contextlib
 import ctypes
 import functools
-import math
 import os
 import platform
 import shutil
@@ -11,13 +10,14 @@ import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 
-from floq_tf._src.base import cgroups
 from floq_tf._src.base.errors import InputError
 
 
 def usable_cores() -> int:
     """Within the CPU quota of a container."""
-    return min([_visible_cores(), *map(math.ceil, cgroups.cpu_quotas())])
+    import joblib  # It takes a tenth of a second, which simulator processes can spare.
+
+    return joblib.cpu_count()
 
 
 def keep_freed_memory() -> None:

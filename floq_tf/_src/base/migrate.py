@@ -39,6 +39,7 @@ _IMPLICIT = {
         "max_action_change": "None",
         "keep_action_levels": "True",
         "floor_steps": "1",
+        "optimizer": "None",
         "muon_scaled": "False",
     },
     "BestOfN": {"aggregation": "'mean'"},
@@ -58,12 +59,14 @@ _IMPLICIT = {
         "share_at_zero": "0.0",
     },
     "MonolithicCritic": {"scaled_output": "False"},
-    "QuantileCritic": {"scaled_output": "False", "mean_quantiles": "None"},
+    "QuantileCritic": {"scaled_output": "False"},
     "FlowPolicy": {"residual_blocks": "0", "update_interval": "1"},
     "GaussianPolicy": {"residual_blocks": "0", "update_interval": "1"},
     "ReBRACPolicy": {"residual_blocks": "0", "update_interval": "2", "reference_delay": "True"},
     **{f"{name}Policy": {"update_interval": "1"} for name in ("ClonedFlow", "DSRL", "SORL")},
 }
+# The same for classes that users derive their own from. Each is told by a setting that it has.
+_INHERITED = {"huber_threshold": {"mean_quantiles": "None"}, "hidden": {"network": "None"}}
 # A setting, what a default or one of our gin files gave it before format version 4, and what that
 # gives it now. The last word must be in the environment's name.
 _REVISED = (
@@ -88,8 +91,9 @@ def config(text: str) -> str:
     """The text of a run's config.gin, followed by every value that its release left implicit."""
     stated, lines = _BINDING.findall(text), []
     for owner in dict.fromkeys(owner for owner, _ in stated):
-        is_quantile = (owner, "huber_threshold") in stated  # A user's subclass has its own name.
-        implicit = _IMPLICIT.get("QuantileCritic" if is_quantile else owner.rpartition("/")[2], {})
+        implicit = dict(_IMPLICIT.get(owner.rpartition("/")[2], {}))
+        for own_setting, inherited in _INHERITED.items():
+            implicit |= inherited if (owner, own_setting) in stated else {}
         lines += [f"{owner}.{k} = {v}\n" for k, v in implicit.items() if (owner, k) not in stated]
     return "".join([text, "\n", *lines]) if lines else text
 

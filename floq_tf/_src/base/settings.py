@@ -1,7 +1,6 @@
 """Plain descriptions, whose fields are at once Python arguments and gin bindings."""
 
 import dataclasses
-import difflib
 import typing
 from typing import Annotated, Any, ClassVar, NamedTuple
 
@@ -71,13 +70,9 @@ class Settings:
             except pydantic.ValidationError as error:
                 reason = error.errors()[0]["msg"].replace("Input", "it", 1)
                 raise InputError(f"{type(self).__name__}.{name} = {value!r}: {reason}.") from None
-        elif not (name.startswith("_") or isinstance(getattr(type(self), name, None), property)):
-            known = {binding.partition(".")[2]: binding for binding in self.entries()}
-            close = difflib.get_close_matches(name, known, n=1, cutoff=0.85)
-            if close and not hasattr(type(self), name):
-                owner = type(self).__name__
-                raise InputError(f"{owner} has no setting {name}. Did you mean {known[close[0]]}?")
-            typos.warn_of_attribute(self, name, list(self.entries()))
+        elif not (name.startswith("_") or hasattr(type(self), name)):
+            advice = typos.suggestion(name, list(self.entries()))
+            raise InputError(f"{type(self).__name__} has no setting {name}.{advice}")
         super().__setattr__(name, value)
 
     def copy(self, **changes: Any) -> Self:
@@ -134,3 +129,21 @@ def _read_fields(cls: Any) -> dict[str, tuple[pydantic.TypeAdapter, tuple]]:
             hint = typing.Optional[part] if type(None) in options else part  # noqa: UP045
         fields[field.name] = pydantic.TypeAdapter(hint), getattr(hint, "__metadata__", ())
     return fields
+
+
+def to_plain(value: Any) -> Any:
+    """Settings as JSON can hold them. Any other value stays as it is."""
+    if not isinstance(value, Settings):
+        return value
+    fields = {name: to_plain(getattr(value, name)) for name in value._fields}
+    return {"settings_class": type(value).__name__, **fields}
+
+
+def from_plain(value: Any) -> Any:
+    """Undoes `to_plain`."""
+    if not (isinstance(value, dict) and "settings_class" in value):
+        return value
+    fields = {name: from_plain(x) for name, x in value.items()}
+    if (name := fields.pop("settings_class")) not in CLASSES:
+        raise InputError(f"This model has a {name}. Import its module first.")
+    return CLASSES[name](**fields)

@@ -27,6 +27,15 @@ class Transition(NamedTuple):
         return cls((observation_size,), (action_size,), (), (), (observation_size,), ())
 
 
+class Sample(NamedTuple):
+    """B windows of T stored steps, from which an agent makes its n-step transitions."""
+
+    window: Transition  # [B, T, ...], without observations
+    valid: Any  # [B, T], false once the episode or the stored data has ended
+    observations: Any  # At the window's start, and after each horizon. At first, only their ids.
+    floors: Any = None  # [B], under the return from each window's start
+
+
 @dataclasses.dataclass(frozen=True)
 class Spec:
     """What an agent must know of its task and data. Saved with the run."""
@@ -49,6 +58,12 @@ class Spec:
     median_actions: list[float] | None = None
     largest_action_change: list[float] | None = None  # In one step.
     change_scale: list[float] | None = None  # Of one step's changes in observations, then actions.
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Spec":
+        """From its fields, in which JSON has made lists of the pairs."""
+        layouts = [name for name in fields if name.endswith("_layout") and fields[name]]
+        return cls(**fields | {name: list(map(tuple, fields[name])) for name in layouts})
 
     def holding_rewards(self, low: float, high: float) -> "Spec":
         """With a range of rewards that is wide enough for these too."""

@@ -1,8 +1,6 @@
 """What a name that we do not know is likely to mean."""
 
 import difflib
-import logging
-import sys
 from collections.abc import Collection
 
 # What other libraries and the papers call our settings and arrays.
@@ -20,7 +18,6 @@ _SYNONYMS = {
     "num_steps": "flow_steps",
     "masks": "discount discounts not_done not_dones continues",
 }
-log = logging.getLogger(__name__)
 
 
 def meaning(name: str, known: Collection[str]) -> str | None:
@@ -35,10 +32,3 @@ def meaning(name: str, known: Collection[str]) -> str | None:
 def suggestion(name: str, known: Collection[str]) -> str:
     """A sentence to append, or nothing."""
     return f" Did you mean {likely}?" if (likely := meaning(name, known)) else ""
-
-
-def warn_of_attribute(holder: object, name: str, known: Collection[str]) -> None:
-    """From a `__setattr__`. What an object's own methods set is its own business."""
-    if sys._getframe(2).f_locals.get("self") is not holder:
-        owner = type(holder).__name__
-        log.warning("Setting %s.%s has no effect.%s", owner, name, suggestion(name, known))

@@ -5,10 +5,9 @@ import timeit
 
 import tensorflow as tf
 
-from floq_tf._src.agents import train_step
 from floq_tf._src.agents.features import Features
 from floq_tf._src.agents.model import Model
-from floq_tf._src.agents.optimizer import ITERATIONS
+from floq_tf._src.agents.optimizer import ITERATIONS, AdamAndMuon, Gradients
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.learning.parts import Batch
 
@@ -19,18 +18,26 @@ def per_update(model: Model, batch: Batch) -> int:
     It is one on which every part learns.
     """
 
-    @tf.function(autograph=False)
-    def gradients() -> list[train_step.Gradients]:
-        features, noise = Features(model.encoders, batch), Noise(0, 0)
-        return [train_step.gradients(model, role, features, noise)[0] for role in model.optimizers]
-
+    step = tf.function(lambda: gradients(model, batch, Noise(0, 0)), autograph=False)
     muon = sum(
         _muon(weight.shape, optimizer.muon_interval)
         for optimizer in model.optimizers.values()
         for name, weight in optimizer.weights.items()
-        if optimizer.uses_muon(name)
+        if isinstance(optimizer, AdamAndMuon) and optimizer.uses_muon(name)
     )
-    return count(gradients.get_concrete_function().graph) + muon
+    return count(step.get_concrete_function().graph) + muon
+
+
+def gradients(model: Model, batch: Batch, noise: Noise) -> Gradients:
+    """Those that `train_step` would apply."""
+    features, found = Features(model.encoders, batch), {}
+    for role, optimizer in model.optimizers.items():
+        with tf.GradientTape() as tape:
+            loss, _ = (model.critic_loss if role == "critic" else model.policy_loss)(
+                features, noise
+            )
+        found |= optimizer.gradients(tape, loss)
+    return found
 
 
 def _muon(shape: tuple[int, ...], interval: int) -> int:

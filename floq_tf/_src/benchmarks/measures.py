@@ -134,18 +134,17 @@ def replay(config: Config, repeats: int) -> Row:
     """Adding and sampling, with the dataset and a full online ring of the same size."""
     config.replay.storage = "device"
     size = config.replay.capacity = config.schedule.online_steps = len(_load(config)[1].training)
-    mixed_replay = prepare(config)[1].replay
-    model = config.agent.model
+    learner = prepare(config)[1]
+    mixed_replay, model = learner.replay, config.agent.model
     widths = Transition.shapes(
-        model.spec.observation_size + len(model.history.first_actions), model.spec.action_size
+        model.spec.observation_size + len(model.stacking.first_actions), model.spec.action_size
     )
     mixed_replay.restore(Transition(*(np.ones((size, *width), np.float32) for width in widths)))
     transition = Transition(*(np.ones(width, np.float32) for width in widths))
 
     @tf.function(jit_compile=True, autograph=False)
     def sample(step: tf.Tensor) -> tuple:
-        drawn = model.sample(mixed_replay, Noise(0, step))
-        return drawn, mixed_replay.observe(drawn.observation_ids)
+        return mixed_replay.observe(learner.sample(mixed_replay, Noise(0, step)))
 
     steps = iter(range(2**31))
     actions = {
@@ -207,7 +206,7 @@ def prepare(config: Config) -> tuple[Env | None, Learner, float]:
     preparation.describe(data)
     config.agent.model = preparation.new_model(config, data, env)
     if env:
-        env.seen_as(env.layout, data.training.cameras, config.agent.model.history)
+        env.seen_as(env.layout, data.training.cameras, config.agent.model.stacking)
     return env, preparation.make_learner(config, data), time.perf_counter() - started
 
 

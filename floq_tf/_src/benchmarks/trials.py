@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
-from floq_tf._src.agents import train_step
 from floq_tf._src.base import hardware
 from floq_tf._src.base.graphs import traced
 from floq_tf._src.base.noise import Noise
@@ -137,10 +136,8 @@ def _moments(config: Config, plain: bool) -> Arrays:
     learner = measures.prepare(config)[1]
     model, noise = config.agent.model, _CompiledNoise(config.agent.seed, 0)
     if plain:  # Op by op, without XLA and our own kernels.
-        sample = model.sample(learner.replay, noise)
-        batch = model.batch(sample, learner.replay.observe(sample.observation_ids), noise)
-        train_step.update(model, batch, noise)
+        model.train_step(learner.replay.observe(learner.sample(learner.replay, noise)), noise)
     else:
         learner.train(1)
-    state = model.variables().items()
+    state = model.state().items()
     return {name: slot.numpy() for name, slot in state if name.startswith(("adam/first/", "muon/"))}

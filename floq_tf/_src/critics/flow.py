@@ -11,14 +11,13 @@ from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.settings import Count, Fraction, NonNegative, Positive, StepCount, Widths
 from floq_tf._src.base.summaries import Report
 from floq_tf._src.critics import flow_diagnostics
+from floq_tf._src.critics.velocity import VelocityField
 from floq_tf._src.learning import flows, update
 from floq_tf._src.learning.critic import Critic, CriticModule, NextActions, evenly_spaced
 from floq_tf._src.learning.parts import Batch, Metrics, Problem, Signature, repeat_rows
 from floq_tf._src.networks import kernels
-from floq_tf._src.networks.embeddings import INTERPOLANT_EMBEDDINGS, TIME_EMBEDDINGS
 from floq_tf._src.networks.mlp import MLP
 
-REWARD_MARGIN = 0.01  # The embedding's range reaches this far beyond the rewards'.
 TRAJECTORY_TIMES = 17
 
 
@@ -26,8 +25,8 @@ class FlowCritic(Critic):
     """floq's critic (Agrawalla et al. 2025, arXiv 2509.06863): a flow from noise to Q.
 
     Q(s, a) is where K Euler steps of a velocity v(z, t | s, a) take a uniform start z0. With the
-    TD target y and z = (1 - t) z0 + t y, the loss is (v(z, t | s, a) - (y - z0))^2. `hidden`
-    describes the velocity network.
+    TD target y and z = (1 - t) z0 + t y, the loss is (v(z, t | s, a) - (y - z0))^2. `hidden` or
+    `network` describes the velocity network.
 
     Args:
       distilled_hidden: the widths of the plain critic that learns the flow's Q, and that the
@@ -96,13 +95,8 @@ class FlowCriticModule(CriticModule[FlowCritic]):
         super().__init__(settings, problem)
         low, high = problem.value_range()
         self.start_range = [settings.noise_coverage * low, settings.noise_coverage * high]
-        self.embedding_range = problem.value_range(REWARD_MARGIN)
-        features = sum(part.shape[-1] for part in self._embed(tf.zeros([1]), tf.zeros([1])))
-        middle = sum(self.start_range) / 2
-        self.velocity, self.target_velocity = (
-            self.network(name, features, output_range=(low - middle, high - middle))
-            for name in ("velocity", "target_velocity")
-        )
+        self.velocity = VelocityField(settings, problem)
+        self.target_velocity = VelocityField(settings, problem, "target_velocity")
         self.distilled: MLP | None = None
         if problem.needs_q_gradient:
             self.distilled = MLP(
@@ -111,7 +105,7 @@ class FlowCriticModule(CriticModule[FlowCritic]):
                 layer_norm=True, output_range=(low, high) if settings.scaled_output else None,
             )  # fmt: skip
 
-    def targets(self) -> list[tuple[MLP, MLP]]:
+    def targets(self) -> list[tuple[VelocityField, VelocityField]]:
         return [(self.target_velocity, self.velocity)]
 
     def loss(self, batch: Batch, policy: NextActions, noise: Noise) -> tuple[tf.Tensor, Metrics]:
@@ -120,8 +114,10 @@ class FlowCriticModule(CriticModule[FlowCritic]):
         flow_samples = settings.flow_samples or settings.noise_samples
         distill_samples = settings.distill_samples or settings.noise_samples
 
+        # Step 1: integrate the target flow at s' and a'.
         y = self.td_target(batch, policy, noise)
 
+        # Step 2: on the line from a start value to y, the velocity should be y - start.
         start = self.start_values(uniform("start", [size, max(flow_samples, distill_samples)]))
         t = uniform("critic_time", [size, flow_samples]) * float(not settings.train_at_zero_only)
         if share := settings.share_at_zero:
@@ -129,12 +125,13 @@ class FlowCriticModule(CriticModule[FlowCritic]):
         rows = batch.repeat(flow_samples)
         # The paper sums over its m samples. The factor keeps that scale however many are drawn.
         flow_loss = settings.noise_samples * update.flow_matching_loss(
-            self._field(self.velocity, rows.observations, rows.actions),
+            self.velocity.given(rows.observations, rows.actions),
             start=_column(start[:, :flow_samples]),
             end=_column(repeat_rows(y, flow_samples)),
             t=_column(t),
         )
 
+        # Step 3: a plain network learns where the flow ends, for the policy to follow.
         steps = settings.distill_steps or settings.num_steps
         flow_q = self.integrate(
             batch.observations, batch.actions, start[:, :distill_samples], steps
@@ -145,7 +142,7 @@ class FlowCriticModule(CriticModule[FlowCritic]):
             teacher = flow_q if settings.distill_from == "flow" else y[None, :, None]
             losses["distilled_loss"] = update.distillation_loss(distilled_q, teacher)
 
-        low, high = kernels.of_task(*self.embedding_range)
+        low, high = kernels.of_task(*self.velocity.embedding_range)
         return tf.add_n(list(losses.values())), losses | {
             "td_error": update.mean_squared_error(tf.reduce_mean(flow_q, axis=[0, 2]), y),
             "target": tf.reduce_mean(y),
@@ -164,7 +161,7 @@ class FlowCriticModule(CriticModule[FlowCritic]):
         start = self.start_values(tf.stack([pair[i % 2] for i in range(settings.members)]))
 
         def target_q(observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
-            field = self._field(self.target_velocity, observations, actions)
+            field = self.target_velocity.given(observations, actions)
             return flows.integrate(field, start, settings.num_steps)[..., 0]
 
         next_q = self.next_values(batch, policy, noise, target_q, samples)
@@ -180,7 +177,7 @@ class FlowCriticModule(CriticModule[FlowCritic]):
     def target_q(self, observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
         # At t = 0 the velocity points at the mean target, so a floor makes do with one Euler step.
         start = self.start_values(tf.fill([self.settings.members, actions.shape[0], 1], 0.5))
-        velocity = self._field(self.target_velocity, observations, actions)
+        velocity = self.target_velocity.given(observations, actions)
         return (start + velocity(start, tf.zeros([1, 1])))[..., 0]
 
     def values(
@@ -239,20 +236,10 @@ class FlowCriticModule(CriticModule[FlowCritic]):
     ) -> tuple[flows.Velocity, tf.Tensor, flows.Steps]:
         """The integrator's arguments, with a row for each of the B * m start values."""
         repeat = functools.partial(repeat_rows, times=start.shape[1])
-        field = self._field(self.velocity, repeat(observations), repeat(actions))
+        field = self.velocity.given(repeat(observations), repeat(actions))
         if not isinstance(num_steps, int):
             num_steps = repeat(num_steps)
         return field, tf.stack([_column(start)] * self.settings.members), num_steps
-
-    def _field(self, network: MLP, observations: tf.Tensor, actions: tf.Tensor) -> flows.Velocity:
-        velocity = network.given(tf.concat([observations, actions], axis=-1))
-        return lambda z, t: velocity(*self._embed(z, t))
-
-    def _embed(self, z: tf.Tensor, t: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        embed_z = INTERPOLANT_EMBEDDINGS[self.settings.interpolant_embedding]
-        embed_t = TIME_EMBEDDINGS[self.settings.time_embedding]
-        low, high = kernels.of_task(*self.embedding_range)
-        return embed_z(z, low, high, self.settings.sigma), embed_t(t)
 
     def _fixed_start(self, observations: tf.Tensor, starts: int = 0) -> tf.Tensor:
         start = self.start_values(evenly_spaced(starts or self.settings.noise_samples))

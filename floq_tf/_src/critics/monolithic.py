@@ -6,7 +6,7 @@ from floq_tf._src.base.noise import Noise
 from floq_tf._src.learning import update
 from floq_tf._src.learning.critic import Critic, CriticModule, NextActions
 from floq_tf._src.learning.parts import Batch, Metrics, Problem
-from floq_tf._src.networks.mlp import MLP
+from floq_tf._src.networks.base import Network
 
 
 class MonolithicCritic(Critic):
@@ -39,7 +39,7 @@ class MonolithicCriticModule(CriticModule[MonolithicCritic]):
         super().__init__(settings, problem)
         self.online, self.target = self.network("critic"), self.network("target_critic")
 
-    def targets(self) -> list[tuple[MLP, MLP]]:
+    def targets(self) -> list[tuple[Network, Network]]:
         return [(self.target, self.online)]
 
     def loss(self, batch: Batch, policy: NextActions, noise: Noise) -> tuple[tf.Tensor, Metrics]:
@@ -54,5 +54,5 @@ class MonolithicCriticModule(CriticModule[MonolithicCritic]):
         return _apply(self.online, observations, actions)
 
 
-def _apply(network: MLP, observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
+def _apply(network: Network, observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
     return network(tf.concat([observations, actions], axis=-1))[..., 0]

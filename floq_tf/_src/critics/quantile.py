@@ -10,8 +10,8 @@ from floq_tf._src.learning import update
 from floq_tf._src.learning.critic import Critic, CriticModule, NextActions, evenly_spaced
 from floq_tf._src.learning.flows import Steps
 from floq_tf._src.learning.parts import Batch, Metrics, Problem, repeat_rows
+from floq_tf._src.networks.base import Network
 from floq_tf._src.networks.embeddings import harmonic
-from floq_tf._src.networks.mlp import MLP
 
 
 class QuantileCritic(Critic):
@@ -60,7 +60,7 @@ class QuantileCriticModule(CriticModule[QuantileCritic]):
         self.online = self.network("critic", features)
         self.target = self.network("target_critic", features)
 
-    def targets(self) -> list[tuple[MLP, MLP]]:
+    def targets(self) -> list[tuple[Network, Network]]:
         return [(self.target, self.online)]
 
     def loss(self, batch: Batch, policy: NextActions, noise: Noise) -> tuple[tf.Tensor, Metrics]:
@@ -113,5 +113,7 @@ class QuantileCriticModule(CriticModule[QuantileCritic]):
         return inner * (tf.abs(errors) - inner / 2) / self.settings.huber_threshold
 
 
-def _apply(network: MLP, observations: tf.Tensor, actions: tf.Tensor, tau: tf.Tensor) -> tf.Tensor:
+def _apply(
+    network: Network, observations: tf.Tensor, actions: tf.Tensor, tau: tf.Tensor
+) -> tf.Tensor:
     return network(tf.concat([observations, actions, harmonic(tau)], axis=-1))[..., 0]

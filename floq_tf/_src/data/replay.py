@@ -12,7 +12,7 @@ from floq_tf._src.base.changes import ALWAYS, UNTIL_ONLINE
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.observations import History, Observation
 from floq_tf._src.base.settings import Count, Settings
-from floq_tf._src.base.spec import Transition
+from floq_tf._src.base.spec import Sample, Transition
 from floq_tf._src.data.return_table import ReturnTable
 from floq_tf._src.data.returns import Returns
 from floq_tf._src.data.storage import Ring, Store, StoredDataset, histories, windows
@@ -32,15 +32,6 @@ class OnlineData(NamedTuple):
     rows: Transition
     frames: list[Frames]
     forgotten: int  # The rows that had left the ring.
-
-
-class Sample(NamedTuple):
-    window: Transition  # [B, T, ...], without observations
-    valid: tf.Tensor  # [B, T], as `storage.windows` gives it
-    # The histories at the window's start, and after each horizon: [B, 1 + horizons, steps]. From 0
-    # on it is an id of the dataset. ~(2 * i) is row i of the ring, and ~(2 * i + 1) its next.
-    observation_ids: tf.Tensor
-    floors: tf.Tensor | None = None  # [B], under the return from each window's start
 
 
 class Replay(Settings):
@@ -149,6 +140,8 @@ class MixedReplay:
         """Windows as long as the furthest of `horizons`, and then one chunk.
 
         A horizon is the number of steps after which a TD target bootstraps. By default, a chunk's.
+        The sample's `observations` are ids, which `observe` replaces: [B, 1 + horizons, steps].
+        From 0 on they are the dataset's. ~(2 * i) is row i of the ring, and ~(2 * i + 1) its next.
         """
         starts = self._draw(noise, "replay", size, 1 if chunk_length == 1 else _CHUNK_CANDIDATES)
         if focus and self._return_table:
@@ -171,11 +164,9 @@ class MixedReplay:
                 camera[index] = frame
         return [vectors, *cameras]
 
-    def observe(
-        self, observation_ids: tf.Tensor, fetched: Sequence[tf.Tensor] = ()
-    ) -> tuple[Observation, ...]:
-        """At a sample's start and after each horizon. What is on the host needs `fetch` first."""
-        ids = self._ids_by_part(observation_ids)
+    def observe(self, sample: Sample, fetched: Sequence[tf.Tensor] = ()) -> Sample:
+        """With observations in place of their ids. What is on the host needs `fetch` first."""
+        ids = self._ids_by_part(sample.observations)
         vectors, *cameras = fetched or self._offline.observe([tf.maximum(x, 0) for x in ids])
         in_ring = tf.maximum(-1 - ids[0], 0)
         rows, is_next = self._online.read(in_ring // 2), in_ring[..., None] % 2 == 1
@@ -185,7 +176,8 @@ class MixedReplay:
         def stacked(time: int) -> Observation:
             return steps.map(lambda x: tf.concat(tf.unstack(x[:, time], axis=1), axis=-1))
 
-        return tuple(map(stacked, range(observation_ids.shape[1])))
+        times = range(sample.observations.shape[1])
+        return sample._replace(observations=tuple(map(stacked, times)))
 
     def _ids_by_part(self, ids: Any) -> list[Any]:
         return [ids[..., -length:] for length in self._history.lengths(len(self._offline.shapes))]
@@ -265,7 +257,7 @@ class MixedReplay:
 def _observation_ids(
     store: Store, starts: tf.Tensor, horizons: Sequence[int], steps: int
 ) -> tf.Tensor:
-    """As `Sample` has them."""
+    """As `MixedReplay.sample` gives them."""
     window = windows(store, starts, max(horizons))[0]
     lasts = tf.gather(window, [0, *(horizon - 1 for horizon in horizons)], axis=1)
     rows, last = histories(store, lasts, steps), lasts[:, 1:, None]

@@ -1,7 +1,8 @@
 """The interface that a critic fills in to be trained, checkpointed and exported."""
 
 import dataclasses
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import keras
@@ -10,10 +11,11 @@ import tensorflow as tf
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.settings import Count
-from floq_tf._src.learning import update
+from floq_tf._src.learning import flows, update
 from floq_tf._src.learning.flows import Steps
-from floq_tf._src.learning.parts import Batch, Metrics, Module, Part, Problem, repeat_rows
-from floq_tf._src.networks.mlp import MLP
+from floq_tf._src.learning.module import Module
+from floq_tf._src.learning.parts import Batch, Metrics, Part, Problem, repeat_rows
+from floq_tf._src.networks.base import Network
 
 NextActions = Callable[[Batch, tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
 """(batch, Gaussian noise [B, A]) -> the policy's a' [B, A], and a penalty [B] on its value."""
@@ -57,12 +59,26 @@ class Critic(Part, abstract=True):
         """Makes the module that holds this critic's networks."""
         raise NotImplementedError
 
+    def q_network(
+        self,
+        name: str,
+        problem: Problem,
+        more_inputs: int,
+        output_range: tuple[float, float] | None,
+    ) -> Network:
+        """An ensemble from (s, a, more inputs) to one number, by default in the range of Q."""
+        return self.make_network(
+            name, problem.observation_size + problem.action_size + more_inputs, 1,
+            layer_norm=True, seed=problem.seed, members=self.members,
+            output_range=output_range or problem.value_range() if self.scaled_output else None,
+        )  # fmt: skip
+
 
 C = TypeVar("C", bound=Critic)
 
 
 class CriticModule(Module[C]):
-    """A critic's networks and its loss. A subclass defines `loss` and `q`, and may define more.
+    """A critic as a `keras.Model`. A subclass defines `loss` and `q`, and may define more.
 
     Every Keras layer or variable among its attributes is saved, and trained unless it is one of
     the `targets`. Shapes: B transitions, E members, O and A numbers in an observation and action.
@@ -75,6 +91,44 @@ class CriticModule(Module[C]):
     >>> critic.q(tf.zeros([5, 3]), tf.zeros([5, 2])).shape
     TensorShape([2, 5])
     """
+
+    def call(self, inputs: Sequence[tf.Tensor], num_steps: Steps | None = None) -> tf.Tensor:
+        """Q [B] of `inputs` = [observations, actions]: the mean of `values`, with a gradient."""
+        observations, actions = inputs
+        steps = self.num_steps or 1 if num_steps is None else num_steps
+        with flows.differentiable():
+            return tf.reduce_mean(self.values(observations, actions, steps), axis=[0, 2])
+
+    def td_loss(
+        self,
+        observations: tf.Tensor,
+        actions: tf.Tensor,
+        rewards: tf.Tensor,
+        discounts: tf.Tensor,
+        next_observations: tf.Tensor,
+        next_actions: tf.Tensor,
+        noise: Noise,
+    ) -> tf.Tensor:
+        """Computes `loss` in a loop of your own: see docs/keras.md#the-critic-on-its-own.
+
+        Args:
+          observations: [B, O].
+          actions: [B, A].
+          rewards: [B].
+          discounts: [B], gamma, or 0 where the task ended.
+          next_observations: [B, O].
+          next_actions: [B, A], which your policy takes there.
+          noise: another for each update, such as `Noise(seed, step)`.
+
+        Returns:
+          One number to minimise. Call `update_targets` after each step.
+        """
+        ones = tf.ones_like(rewards)
+        batch = Batch(
+            observations, actions, tf.ones_like(actions), rewards, discounts, next_observations,
+            next_actions, has_next_action=ones, floors=-math.inf * ones,
+        )  # fmt: skip
+        return self.loss(batch, lambda rows, _: (rows.next_actions, 0.0), noise)[0]
 
     def loss(self, batch: Batch, policy: NextActions, noise: Noise) -> tuple[tf.Tensor, Metrics]:
         """Returns what to minimise, and scalars to log. Pass `policy` on to `next_values`."""
@@ -108,15 +162,9 @@ class CriticModule(Module[C]):
 
     def network(
         self, name: str, more_inputs: int = 0, output_range: tuple[float, float] | None = None
-    ) -> MLP:
+    ) -> Network:
         """An ensemble as the settings describe it, from (s, a, more inputs) to one number."""
-        settings, problem = self.settings, self.problem
-        inputs = problem.observation_size + problem.action_size + more_inputs
-        return MLP(
-            name, inputs, settings.hidden, 1, seed=problem.seed, members=settings.members,
-            layer_norm=True, residual_blocks=settings.residual_blocks,
-            output_range=output_range or problem.value_range() if settings.scaled_output else None,
-        )  # fmt: skip
+        return self.settings.q_network(name, self.problem, more_inputs, output_range)
 
     def next_values(
         self,

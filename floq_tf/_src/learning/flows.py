@@ -1,7 +1,9 @@
 """Euler integration from t = 0 to 1, for critics, policies and exports alike."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import tensorflow as tf
@@ -9,6 +11,7 @@ import tensorflow as tf
 from floq_tf._src.networks import kernels
 
 _MOST_UNROLLED = 16
+_KEEPS_GRADIENT = contextvars.ContextVar("keeps_gradient", default=False)
 
 Velocity = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 """(x [..., N, D], t [N or 1, 1]) -> dx/dt, shaped like x."""
@@ -26,11 +29,13 @@ def integrate(velocity: Velocity, start: tf.Tensor, num_steps: Steps) -> tf.Tens
       num_steps: K, as one integer or as a tensor with one for each row [N].
 
     Returns:
-      x at t = 1. No gradient flows through it.
+      x at t = 1. No gradient flows through it, unless a module is being called as a Keras model.
 
     >>> float(extend.integrate(lambda x, t: x, tf.ones([1, 1]), num_steps=2)[0, 0])
     2.25
     """
+    if _KEEPS_GRADIENT.get() and isinstance(num_steps, int):
+        return unroll(velocity, start, num_steps, num_steps)
     if isinstance(num_steps, int) and num_steps <= _MOST_UNROLLED and kernels.is_xla_gpu():
         # Written out, the steps need no kernels to count themselves and to embed their times.
         return tf.stop_gradient(unroll(velocity, start, num_steps, num_steps))
@@ -40,7 +45,17 @@ def integrate(velocity: Velocity, start: tf.Tensor, num_steps: Steps) -> tf.Tens
         (0, start),
         maximum_iterations=_longest(num_steps),
     )
-    return tf.stop_gradient(end)
+    return end if _KEEPS_GRADIENT.get() else tf.stop_gradient(end)
+
+
+@contextlib.contextmanager
+def differentiable() -> Iterator[None]:
+    """Inside, a gradient flows through `integrate`. Training never needs one."""
+    token = _KEEPS_GRADIENT.set(True)
+    try:
+        yield
+    finally:
+        _KEEPS_GRADIENT.reset(token)
 
 
 def unroll(velocity: Velocity, start: tf.Tensor, num_steps: Steps, most: int) -> tf.Tensor:

@@ -8,7 +8,8 @@ import tensorflow as tf
 
 from floq_tf._src.learning import update
 from floq_tf._src.learning.critic import CriticModule
-from floq_tf._src.learning.parts import Batch, Metrics, Module
+from floq_tf._src.learning.module import Module
+from floq_tf._src.learning.parts import Batch, Metrics
 from floq_tf._src.networks.mlp import MLP
 
 
@@ -22,7 +23,7 @@ class ValueModule(Module):
     """V(s): one network, of the same shape as a member of the critic."""
 
     def __init__(self, critic: CriticModule, expectile: float):
-        super().__init__(critic.settings, critic.problem)
+        super().__init__(critic.settings, critic.problem, "V")
         settings, problem, self.expectile = self.settings, self.problem, expectile
         self.network = MLP(
             "value", problem.observation_size, settings.hidden, 1, seed=problem.seed,
@@ -30,7 +31,7 @@ class ValueModule(Module):
             output_range=problem.value_range() if settings.scaled_output else None,
         )  # fmt: skip
 
-    def __call__(self, observations: tf.Tensor) -> tf.Tensor:
+    def call(self, observations: tf.Tensor) -> tf.Tensor:
         return self.network(observations)[:, 0]
 
     def loss(self, batch: Batch, critic: CriticModule) -> tuple[tf.Tensor, Metrics]:

@@ -1,14 +1,15 @@
-"""What critics and policies have in common: settings that describe, and the module they build."""
+"""What critics and policies have in common: their settings, their problem and their batches."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import keras
 import tensorflow as tf
 
+from floq_tf._src.base.keras_objects import NetworkSetting
 from floq_tf._src.base.settings import CountOrZero, Settings, Widths
-from floq_tf._src.base.summaries import Report
+from floq_tf._src.networks.base import CustomNetwork, Network
+from floq_tf._src.networks.mlp import MLP
 
 Metrics = dict[str, tf.Tensor]
 Signature = Callable[..., dict[str, tf.Tensor]]
@@ -97,40 +98,30 @@ class Part(Settings, abstract=True):
       hidden: the widths of the hidden layers.
       residual_blocks: if set, one hidden layer is followed by this many blocks of the widths
         `hidden`, each of which is added to its input.
+      network: a Keras model of your own in place of those layers, or a function that makes one
+        from the widths of its input and output. See docs/keras.md#your-own-network.
     """
 
     hidden: Widths = (512, 512, 512, 512)
     residual_blocks: CountOrZero = 0
+    network: NetworkSetting = None
 
-
-P = TypeVar("P", bound=Part)
-
-
-class Module(Generic[P]):
-    """A part with its networks, complete once it is constructed.
-
-    Each Keras layer or variable among its attributes is saved, and trained unless it is a target.
-    """
-
-    def __init__(self, settings: P, problem: Problem):
-        self.settings, self.problem = settings, problem
-
-    @property
-    def num_steps(self) -> int | None:
-        """The steps that it iterates in training, which callers may vary. None if it does not."""
-        return getattr(self.settings, "num_steps", None)
-
-    def targets(self) -> Sequence[tuple[keras.Layer, keras.Layer]]:
-        """Pairs of a target network and the online one, which it follows at `target_rate`."""
-        return []
-
-    def signatures(self) -> Sequence[Signature]:
-        """Functions to export, beside those of every critic or policy: see docs/extending.md."""
-        return []
-
-    def diagnostics(self, batch: Batch) -> Report:
-        """What to log at each evaluation. The batch is the same every time."""
-        return Report()
+    def make_network(
+        self,
+        name: str,
+        inputs: int,
+        outputs: int,
+        layer_norm: bool = False,
+        output_gain: float = 1.0,
+        **options: Any,
+    ) -> Network:
+        """As these settings describe it. `options` are an MLP's `seed`, `members` and range."""
+        if self.network:
+            return CustomNetwork(self.network, name, inputs, outputs, **options)
+        return MLP(
+            name, inputs, self.hidden, outputs, residual_blocks=self.residual_blocks,
+            layer_norm=layer_norm, output_gain=output_gain, **options,
+        )  # fmt: skip
 
 
 def repeat_rows(x: Any, times: int | tf.Tensor) -> Any:

@@ -1,6 +1,6 @@
 """The interface that a policy fills in to be trained, checkpointed and exported."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, ClassVar, TypeVar
 
 import tensorflow as tf
@@ -8,18 +8,18 @@ import tensorflow as tf
 from floq_tf._src.base.changes import ALWAYS
 from floq_tf._src.base.noise import Noise
 from floq_tf._src.base.settings import Count
-from floq_tf._src.learning import update
+from floq_tf._src.learning import flows, update
 from floq_tf._src.learning.flows import Velocity
+from floq_tf._src.learning.module import Module
 from floq_tf._src.learning.parts import (
     Batch,
     Metrics,
-    Module,
     Part,
     Problem,
     Signature,
     repeat_rows,
 )
-from floq_tf._src.networks.mlp import MLP
+from floq_tf._src.networks.base import Network
 
 QFunction = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 """(observations, actions) -> [E, B]."""
@@ -64,7 +64,7 @@ P = TypeVar("P", bound=Policy)
 
 
 class PolicyModule(Module[P]):
-    """A policy's networks and its loss. A subclass defines `loss` and `act`, and may define more.
+    """A policy as a `keras.Model`. A subclass defines `loss` and `act`, and may define more.
 
     Every Keras layer or variable among its attributes is saved, and trained unless it is one of
     the `targets`. Observations are [B, O]. Actions are [B, A] and lie in [-1, 1]. Noise is standard
@@ -78,6 +78,11 @@ class PolicyModule(Module[P]):
     >>> policy.act(tf.zeros([5, 3]), noise=tf.zeros([5, 2])).shape
     TensorShape([5, 2])
     """
+
+    def call(self, inputs: Sequence[tf.Tensor]) -> tf.Tensor:
+        """The actions [B, A] of `inputs` = [observations, noise]: `act`, with a gradient."""
+        with flows.differentiable():
+            return self.act(*inputs)
 
     def loss(self, batch: Batch, q: QFunction, noise: Noise) -> tuple[tf.Tensor, Metrics]:
         """Returns what to minimise, and scalars to log. `q(observations, actions)` is [E, B]."""
@@ -108,12 +113,10 @@ class PolicyModule(Module[P]):
         """With images and several `views`, observations come as a dict of them."""
         return observations[name] if isinstance(observations, dict) else observations
 
-    def network(self, name: str, inputs: int, outputs: int, output_gain: float = 1.0) -> MLP:
+    def network(self, name: str, inputs: int, outputs: int, output_gain: float = 1.0) -> Network:
         """A network as the settings describe it, from [B, inputs] to [B, outputs]."""
-        return MLP(
-            name, inputs, self.settings.hidden, outputs, seed=self.problem.seed,
-            residual_blocks=self.settings.residual_blocks, output_gain=output_gain,
-        )  # fmt: skip
+        seed = self.problem.seed
+        return self.settings.make_network(name, inputs, outputs, output_gain=output_gain, seed=seed)
 
 
 def each_candidate(act: Callable, observations: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:

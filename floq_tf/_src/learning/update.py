@@ -1,6 +1,6 @@
 """The floq update (Algorithm 1 of Agrawalla et al., arXiv 2509.06863), in the paper's order.
 
-critics/flow.py calls steps 1 to 3, policies/flow.py steps 4 and 5, agents/train_step.py step 6.
+critics/flow.py calls steps 1 to 3, policies/flow.py steps 4 and 5, and `Model.train_step` step 6.
 Every function is given its noise, and every loss reads the weights from before the update.
 
 Shapes: B transitions, E ensemble members, m noise samples, A action dimensions.
@@ -77,11 +77,12 @@ def one_step_losses(
 
 
 def polyak_update(
-    target: Sequence[keras.Variable], online: Sequence[keras.Variable], rate: float | tf.Tensor
+    pairs: Sequence[tuple[keras.Layer, keras.Layer]], rate: float | tf.Tensor
 ) -> None:
-    """Step 6, just before Adam: the target network follows the weights that the losses read."""
-    for old, new in zip(target, online, strict=True):
-        old.assign(rate * new.value + (1 - rate) * old.value)
+    """Step 6, just before Adam: each target network follows the weights that the losses read."""
+    for target, online in pairs:
+        for old, new in zip(target.weights, online.weights, strict=True):
+            old.assign(rate * new.value + (1 - rate) * old.value)
 
 
 def q_loss(q: tf.Tensor, normalize: bool) -> tf.Tensor:

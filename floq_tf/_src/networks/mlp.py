@@ -1,4 +1,4 @@
-"""The one network of this project: an MLP, optionally an ensemble, optionally residual."""
+"""The default network: an MLP, optionally an ensemble, optionally residual."""
 
 import json
 import math
@@ -10,8 +10,8 @@ import numpy as np
 import tensorflow as tf
 
 from floq_tf._src.base import seeds
-from floq_tf._src.base.errors import InputError
 from floq_tf._src.networks import kernels
+from floq_tf._src.networks.base import Network
 
 
 class Dense(keras.layers.Layer):
@@ -47,7 +47,7 @@ class LayerNorm(keras.layers.Layer):
 
 
 @keras.saving.register_keras_serializable("floq_tf")
-class MLP(keras.Model):
+class MLP(Network):
     """Hidden layers of dense, GELU and optionally layer normalisation, and then a linear layer.
 
     It maps [N, inputs] to [N, outputs], or with `members` to [E, N, outputs]. It saves like any
@@ -86,9 +86,7 @@ class MLP(keras.Model):
         output_gain: float = 1.0,
         output_range: tuple[float, float] | None = None,
     ):
-        super().__init__(name=name, dtype="float32")
-        if keras.backend.backend() != "tensorflow":
-            raise InputError("floq_tf needs Keras on TensorFlow: set KERAS_BACKEND=tensorflow.")
+        super().__init__(name, output_range)
         self._arguments = json.dumps({  # As text, which Keras does not search for weights.
             "name": name, "inputs": inputs, "hidden": hidden, "outputs": outputs, "seed": seed,
             "members": members, "layer_norm": layer_norm, "residual_blocks": residual_blocks,
@@ -99,7 +97,6 @@ class MLP(keras.Model):
         sizes, gains, self.depth = [inputs, *widths], [1.0] * len(widths), len(widths)
         if outputs is not None:
             sizes, gains = [*sizes, outputs], [*gains, 0.01 if output_range else output_gain]
-        self.output_range = output_range
         self.block_depth = len(hidden) if residual_blocks else None
         self.dense = [
             Dense(f"dense_{i}", ensemble, sizes[i], sizes[i + 1], seeds.derive(seed, name, i), gain)
@@ -121,6 +118,8 @@ class MLP(keras.Model):
 
         The first layer is a sum over inputs, so a whole integration computes `context`'s term once.
         """
+        if type(self).call is not MLP.call:  # The short cut would pass a subclass's by.
+            return super().given(context)
         kernel, bias = self.dense[0].kernel.value, self.dense[0].bias.value
         fixed = kernels.add_bias(kernels.matmul(context, kernel[..., : context.shape[-1], :]), bias)
         is_plain_ensemble = kernel.shape.rank == 3 and self.norms and not self.block_depth
@@ -140,7 +139,6 @@ class MLP(keras.Model):
         return apply
 
     def named_weights(self) -> dict[str, keras.Variable]:
-        """By `<network>/<layer>/<weight>`: the names that checkpoints store."""
         layers: list[keras.layers.Layer] = [*self.dense, *self.norms]
         return {
             f"{self.name}/{layer.name}/{weight.name}": weight
@@ -186,13 +184,6 @@ class MLP(keras.Model):
 
         members = range(len(layers[0][0]))
         return lambda x: self._in_range(tf.stack([finish(x[i], i) for i in members]))
-
-    def _in_range(self, x: tf.Tensor) -> tf.Tensor:
-        if self.output_range:
-            low, high = self.output_range
-            middle, scale = kernels.of_task((low + high) / 2, (high - low) / 8)
-            return middle + scale * x
-        return x
 
     def _activate(self, x: tf.Tensor, layer: int) -> tf.Tensor:
         x = kernels.gelu(x)

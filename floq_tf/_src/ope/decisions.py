@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from floq_tf._src.agents import n_step
+from floq_tf._src.agents import batches
 from floq_tf._src.agents.model import Model
 from floq_tf._src.agents.normalizer import Normalizer
 from floq_tf._src.base.noise import Noise
@@ -32,7 +32,7 @@ class Decisions:
     """Observations are standardised, actions lie in [-1, 1], and rewards are the log's."""
 
     def __init__(self, logs: Logs, model: Model):
-        data, behavior, history = logs.data, logs.behavior, model.history
+        data, behavior, history = logs.data, logs.behavior, model.stacking
         length, discount = model.settings.chunk_length, model.settings.discount
         # These three count decisions, which are steps or chunks.
         self.discount, self.horizon = discount**length, (behavior.horizon or 0) // length or None
@@ -65,7 +65,7 @@ class Decisions:
             )
         ]
         now, then = map(Observation, seen[:2])
-        batch = n_step.make_batch(
+        batch = batches.make_batch(
             window, tf.constant(valid), (now, then), self._normalizer, discount, Noise(0, 0)
         )
         batch = batch._replace(

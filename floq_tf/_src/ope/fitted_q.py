@@ -6,12 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 import tensorflow as tf
 
-from floq_tf._src.agents import weights
-from floq_tf._src.agents.optimizer import Optimizer
+from floq_tf._src.agents.optimizer import AdamAndMuon
 from floq_tf._src.base import hardware
 from floq_tf._src.base.graphs import traced
 from floq_tf._src.base.noise import Noise
-from floq_tf._src.learning import update
+from floq_tf._src.learning import weights
 from floq_tf._src.learning.critic import Critic
 from floq_tf._src.learning.parts import Batch, Problem
 from floq_tf._src.networks import kernels
@@ -47,9 +46,9 @@ class FittedQ:
 
         self._critic = critic.build(self._problem)
         self._weights = weights.of_modules({"critic": self._critic})
-        self._trained = weights.trained(self._weights, self._critic.targets())
+        trained = {name: weight for name, weight in self._weights.items() if weight.trainable}
         self._done = _variable(np.array(0))
-        self._optimizer = Optimizer(self._trained, self._done, LEARNING_RATE, decay_steps=updates)
+        self._optimizer = AdamAndMuon(trained, self._done, LEARNING_RATE, decay_steps=updates)
         self._train = traced(self._loop, xla=True)
         self._read = traced(self._first_values)
 
@@ -74,8 +73,6 @@ class FittedQ:
         fresh = self._settings.build(dataclasses.replace(self._problem, seed=seed))
         for name, weight in weights.of_modules({"critic": fresh}).items():
             self._weights[name].assign(weight)
-        for target, online in self._critic.targets():
-            target.set_weights(online.get_weights())
         for slot in (self._done, *self._optimizer.state.values()):
             slot.assign(tf.zeros_like(slot))
 
@@ -100,9 +97,8 @@ class FittedQ:
         batch = kernels.barrier(self._batch(noise))
         with tf.GradientTape() as tape:
             loss, _ = self._critic.loss(batch, lambda rows, _: (rows.next_actions, 0.0), noise)
-        gradients = tape.gradient(loss, {name: w.value for name, w in self._trained.items()})
-        for target, online in self._critic.targets():
-            update.polyak_update(target.weights, online.weights, TARGET_RATE)
+        gradients = self._optimizer.gradients(tape, loss)
+        self._critic.update_targets(TARGET_RATE)
         self._optimizer.apply(gradients)
         self._done.assign_add(1)
 

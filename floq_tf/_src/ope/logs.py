@@ -57,9 +57,9 @@ class Logs:
 
     def seen(self, model: Model, histories: np.ndarray) -> np.ndarray:
         """What the agent takes, of histories [..., length, O + A] that are long enough."""
-        if not model.history.first_actions:
+        if not model.stacking.first_actions:
             return histories[..., -1, : model.spec.observation_size]
-        return histories[..., -model.history.vector :, :].reshape(*histories.shape[:-2], -1)
+        return histories[..., -model.stacking.vector :, :].reshape(*histories.shape[:-2], -1)
 
     def _undisturbed(self, is_incumbent: np.ndarray) -> np.ndarray:
         """Without the rows in which it recovers from someone else's control, if enough are left.

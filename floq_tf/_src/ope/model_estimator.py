@@ -31,7 +31,7 @@ class ModelEstimator(Estimator):
 
     def __init__(self, logs: Logs, model: Model, seed: int = 0):
         super().__init__(logs)
-        self.dynamics, self._seed = Dynamics(logs, seed, model.history.vector), seed
+        self.dynamics, self._seed = Dynamics(logs, seed, model.stacking.vector), seed
         self.model_error = self.dynamics.error
         reach = math.ceil(math.log(_NEGLIGIBLE, max(logs.discount, _NEGLIGIBLE)))
         self.steps = min(logs.behavior.horizon or reach, reach, _MOST_STEPS)

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
-from floq_tf._src.agents import weights
-from floq_tf._src.agents.optimizer import Optimizer
+from floq_tf._src.agents.optimizer import AdamAndMuon
 from floq_tf._src.base import hardware
 from floq_tf._src.base.graphs import repeat, traced
 from floq_tf._src.base.noise import Noise
@@ -34,9 +33,9 @@ class Regression:
         )  # fmt: skip
         updates, trained = int(np.clip(count // 10, *_UPDATES)), network.named_weights()
         done = tf.Variable(0, dtype=tf.int64, trainable=False)
-        optimizer = Optimizer(
+        optimizer = AdamAndMuon(
             trained, done, LEARNING_RATE, MUON_RATE, decay_steps=updates,
-            hidden_kernels=weights.hidden_kernels([network]), muon_interval=8,
+            hidden_kernels=network.hidden_kernels(), muon_interval=8,
             muon_scaled=False,  # Its rate is tuned to steps of one size, whatever their rank.
         )  # fmt: skip
         tables = [tf.Variable(x, trainable=False) for x in (inputs, targets, resamples)]
@@ -48,7 +47,7 @@ class Regression:
             with kernels.tuned(bfloat16=False, xla_cpu=not hardware.gpus()):
                 with tf.GradientTape() as tape:
                     error = tf.reduce_mean(loss(network(x), y))
-                optimizer.apply(tape.gradient(error, {k: w.value for k, w in trained.items()}))
+                optimizer.apply(optimizer.gradients(tape, error))
             done.assign_add(1)
 
         traced(lambda count: repeat(update, count), xla=True)(tf.constant(updates))

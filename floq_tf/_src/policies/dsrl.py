@@ -17,6 +17,7 @@ from floq_tf._src.learning.policy import (
     cloning_loss,
     flow_signature,
 )
+from floq_tf._src.networks.base import Network
 from floq_tf._src.networks.mlp import MLP
 
 LOG_STD_RANGE = (-20.0, 2.0)
@@ -73,7 +74,7 @@ class DSRLPolicyModule(PolicyModule[DSRLPolicy]):
         self.actor = self.network("noise_actor", observation, 2 * action)
         self.log_temperature = keras.Variable(0.0, dtype="float32")
 
-    def targets(self) -> list[tuple[MLP, MLP]]:
+    def targets(self) -> list[tuple[Network, Network]]:
         return [(self.steered, self.flow)]
 
     def loss(self, batch: Batch, q: QFunction, noise: Noise) -> tuple[tf.Tensor, Metrics]:

@@ -17,7 +17,7 @@ from floq_tf._src.learning.policy import (
     each_candidate,
     flow_signature,
 )
-from floq_tf._src.networks.mlp import MLP
+from floq_tf._src.networks.base import Network
 
 
 class FlowPolicy(Policy):
@@ -72,7 +72,7 @@ class FlowPolicyModule(PolicyModule[FlowPolicy]):
         if settings.averaged:
             self.actor = self.network("averaged_policy", inputs, outputs)
 
-    def targets(self) -> list[tuple[MLP, MLP]]:
+    def targets(self) -> list[tuple[Network, Network]]:
         return [(self.actor, self.one_step)] if self.settings.averaged else []
 
     def loss(self, batch: Batch, q: QFunction, noise: Noise) -> tuple[tf.Tensor, Metrics]:

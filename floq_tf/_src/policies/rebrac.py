@@ -9,7 +9,7 @@ from floq_tf._src.base.settings import NonNegative
 from floq_tf._src.learning import update
 from floq_tf._src.learning.parts import Batch, Metrics, Problem
 from floq_tf._src.learning.policy import Policy, PolicyModule, QFunction, clip
-from floq_tf._src.networks.mlp import MLP
+from floq_tf._src.networks.base import Network
 
 NOISE_SCALE, NOISE_LIMIT = 0.2, 0.5
 
@@ -65,7 +65,7 @@ class ReBRACPolicyModule(PolicyModule[ReBRACPolicy]):
         self.actor = self.network("actor", *sizes, output_gain=0.01)
         self.target = self.network("target_actor", *sizes)
 
-    def targets(self) -> list[tuple[MLP, MLP]]:
+    def targets(self) -> list[tuple[Network, Network]]:
         return [(self.target, self.actor)]
 
     def loss(self, batch: Batch, q: QFunction, noise: Noise) -> tuple[tf.Tensor, Metrics]:

@@ -11,7 +11,7 @@ from floq_tf._src.base.settings import NonNegative, StepCount
 from floq_tf._src.learning import flows, update
 from floq_tf._src.learning.parts import Batch, Metrics, Problem, Signature
 from floq_tf._src.learning.policy import Policy, PolicyModule, QFunction, clip, flow_signature
-from floq_tf._src.networks.mlp import MLP
+from floq_tf._src.networks.base import Network
 
 
 class SORLPolicy(Policy):
@@ -78,7 +78,7 @@ class SORLPolicyModule(PolicyModule[SORLPolicy]):
         self.most_steps = settings.backprop_steps or settings.num_steps
         self.acting_steps = settings.acting_steps or self.most_steps
 
-    def targets(self) -> list[tuple[MLP, MLP]]:
+    def targets(self) -> list[tuple[Network, Network]]:
         return [(self.target, self.shortcut)]
 
     def loss(self, batch: Batch, q: QFunction, noise: Noise) -> tuple[tf.Tensor, Metrics]:

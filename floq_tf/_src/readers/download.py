@@ -1,16 +1,11 @@
 """Downloads that either arrive whole or leave nothing behind."""
 
-import http.client
 import logging
 import os
+import sys
 import time
-import urllib.error
-import urllib.request
 import zipfile
-from collections.abc import Iterator
 from pathlib import Path
-
-from tqdm import tqdm
 
 from floq_tf._src.base import files
 from floq_tf._src.readers import array_files
@@ -33,39 +28,26 @@ def require_online() -> None:
 
 def download_npz(url: str, path: Path, timeout: float, attempts: int) -> None:
     require_online()
+    import pooch
+    import requests
+
+    fetch = pooch.HTTPDownloader(progressbar=sys.stderr.isatty(), chunk_size=2**20, timeout=timeout)
     for attempt in range(1, attempts + 1):
         try:
             with files.atomically(path) as draft:
-                _fetch(url, draft, timeout)
+                try:
+                    fetch(url, str(draft), None)
+                except requests.RequestException as error:  # Or it would pass for a failed write.
+                    raise DownloadError(str(error)) from error
                 _verify(draft)
             return
         except DownloadError as error:
-            refused = isinstance(error.__cause__, urllib.error.HTTPError) and (
-                error.__cause__.code in (401, 403, 404, 410)
-            )
+            response = getattr(error.__cause__, "response", None)
+            refused = response is not None and response.status_code in (401, 403, 404, 410)
             if refused or attempt == attempts:
                 raise DownloadError(f"{url}: {error}") from None
             log.warning("Download attempt %d of %d failed: %s", attempt, attempts, error)
             time.sleep(min(2 ** (attempt - 1), 30))
-
-
-def _fetch(url: str, path: Path, timeout: float) -> None:
-    with path.open("wb") as file:
-        for block in _blocks(url, timeout):  # A failed write is not the network's fault.
-            file.write(block)
-
-
-def _blocks(url: str, timeout: float) -> Iterator[bytes]:
-    try:
-        with urllib.request.urlopen(url, timeout=timeout) as response:
-            size = int(response.headers.get("Content-Length") or 0) or None
-            name = url.rpartition("/")[2]
-            with tqdm(total=size, desc=name, unit="B", unit_scale=True, disable=None) as bar:
-                while block := response.read(2**20):
-                    bar.update(len(block))
-                    yield block
-    except (OSError, http.client.HTTPException, ValueError) as error:
-        raise DownloadError(str(error)) from error
 
 
 def _verify(path: Path) -> None:

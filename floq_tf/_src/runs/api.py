@@ -16,7 +16,7 @@ from floq_tf._src.base.files import PathLike
 from floq_tf._src.data.replay import Replay
 from floq_tf._src.envs.make import Env
 from floq_tf._src.runs import launch, resume
-from floq_tf._src.runs.callbacks import Callback, checked
+from floq_tf._src.runs.callbacks import AnyCallback, checked
 from floq_tf._src.runs.config import WARM_UP_EPISODES, Config
 from floq_tf._src.runs.folder import RunFolder
 from floq_tf._src.runs.saver import SavedAndFailed
@@ -41,7 +41,7 @@ def fit(
     sparse_rewards: bool | None = None,
     init_from: PathLike | Agent | None = None,
     policy_from: PathLike | None = None,
-    callbacks: Sequence[Callback] = (),
+    callbacks: Sequence[AnyCallback] = (),
     **schedule: Any,
 ) -> list[dict[str, Any]]:
     """Trains `agent` in place for `steps` more offline updates, and then for any online steps.
@@ -67,7 +67,8 @@ def fit(
         agent starts from. The data and the settings may be new: see docs/runs.md#warm-starts.
       policy_from: a run folder whose `ClonedFlowPolicy` a new agent takes as it is, so that only
         the critic is trained.
-      callbacks: instances of `Callback`, which see each logged row and may stop training.
+      callbacks: instances of `Callback`, which see each logged row and may stop training. Keras's
+        own work too, with each logged row as an epoch: see docs/keras.md.
       **schedule: any other `Schedule` setting, such as `online_steps`. Here `log_interval` is
         1000, `eval_episodes` 10 and `eval_workers` 1 by default.
 

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import gin
+import keras
 
 from floq_tf._src.agents.agent import Agent
 from floq_tf._src.base import gin_files
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.runs.folder import Row
-from floq_tf._src.runs.saver import Saver
 
 BoundCallback = functools.partial
 """A callback's class with the arguments that gin binds for it."""
@@ -59,36 +59,15 @@ class Callback:
         """After the last checkpoint and export, unless training failed or was interrupted."""
 
 
-class CallbackList:
-    """Calls each in turn. If one raises, the run is saved first."""
-
-    def __init__(self, callbacks: Sequence[Callback], agent: Agent, saver: Saver, rows: list[Row]):
-        self._callbacks, self._agent, self._saver, self._rows = callbacks, agent, saver, rows
-        for callback in callbacks:
-            callback.agent, callback.stop_training = agent, False
-
-    @property
-    def stop_training(self) -> bool:
-        return any(callback.stop_training for callback in self._callbacks)
-
-    def call(self, method: str, row: Row | None = None) -> None:
-        model = self._saver.model
-        for callback in self._callbacks:
-            callback.history, step = [dict(earlier) for earlier in self._rows], model.step
-            with self._saver.saving_on_failure(f"{type(callback).__name__}.{method}"):
-                getattr(callback, method)(*((row["step"], dict(row)) if row else ()))
-                if self._agent.model is not model or model.step != step:
-                    raise InputError(
-                        "A callback changed the agent that is being trained. Change a "
-                        "copy.deepcopy of it, or call `fit` once for each stage."
-                    )
+AnyCallback = Callback | keras.callbacks.Callback
 
 
-def checked(callbacks: Any) -> list[Callback]:
+def checked(callbacks: Any) -> list[AnyCallback]:
     listed = list(callbacks) if isinstance(callbacks, Sequence) else [callbacks]
-    if others := [callback for callback in listed if not isinstance(callback, Callback)]:
+    if others := [callback for callback in listed if not isinstance(callback, AnyCallback)]:
         raise InputError(
-            f"callbacks must be instances of floq_tf.Callback's subclasses, not {others[0]!r}."
+            "callbacks must be instances of floq_tf.Callback's subclasses or of Keras's callbacks, "
+            f"not {others[0]!r}."
         )
     return listed
 

@@ -78,17 +78,15 @@ class Diverged(RunError):
 
 
 def state_of(model: Model) -> State:
-    state = {name: np.asarray(variable.numpy()) for name, variable in model.variables().items()}
+    state = {name: np.asarray(variable.numpy()) for name, variable in model.state().items()}
     for name, value in state.items():
         if not np.isfinite(value).all():
             raise Diverged.at(model.step, name)
-    if model.online_episodes:
-        state["online/episode"] = np.array(model.online_episodes - 1)
+    if model.progress.online_episodes:
+        state["online/episode"] = np.array(model.progress.online_episodes - 1)
     return state | {"step": np.array(model.step, np.int64)}
 
 
 def holds(state: State, model: Model) -> bool:
     own = state_of(model)
-    return all(
-        np.array_equal(own[name], state.get(name, ())) for name in [*model.variables(), "step"]
-    )
+    return all(np.array_equal(own[name], state.get(name, ())) for name in [*model.state(), "step"])

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from floq_tf._src.agents.agent import Agent
-from floq_tf._src.base import gin_files, migrate, user_code
+from floq_tf._src.base import gin_files, keras_objects, migrate, user_code
 from floq_tf._src.base.settings import Entries, Settings
 from floq_tf._src.critics import monolithic, quantile  # noqa: F401 (importing tells gin of them)
 from floq_tf._src.data.replay import Replay
@@ -87,6 +87,7 @@ class Config:
             owner = name.partition(".")[0]
             sections[owner] = sections.get(owner, "") + f"{name} = {entry.text}\n"
         modules = {cls.__module__ for cls in classes}
+        modules |= keras_objects.modules([entry.value for entry in self.entries().values()])
         foreign = sorted(m for m in modules if m.partition(".")[0] not in ("floq_tf", "__main__"))
         return "\n".join([*(f"import {module}\n" for module in foreign), *sections.values()])
 

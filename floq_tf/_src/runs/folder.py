@@ -119,8 +119,7 @@ class RunFolder:
         for last_step, low, high in reversed(record.get("earlier_reward_ranges", [])):
             if step is not None and step <= last_step:
                 fields |= {"reward_min": low, "reward_max": high}
-        layouts = [name for name in fields if name.endswith("_layout") and fields[name]]
-        return Spec(**fields | {name: list(map(tuple, fields[name])) for name in layouts})
+        return Spec.from_json(fields)
 
     def read_metrics(self) -> list[Row]:
         """The rows so far, without a last line that a crash cut short."""

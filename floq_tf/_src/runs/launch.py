@@ -10,26 +10,26 @@ from floq_tf._src.agents.learner import Learner
 from floq_tf._src.agents.model import Model
 from floq_tf._src.base import hardware
 from floq_tf._src.base.errors import InputError
+from floq_tf._src.base.signals import StopRequests
 from floq_tf._src.base.spec import Spec
 from floq_tf._src.envs import physics
 from floq_tf._src.envs.evaluation import Evaluator
 from floq_tf._src.envs.make import Env, make_env
 from floq_tf._src.envs.ogbench_ids import OGBenchId
-from floq_tf._src.runs import checkpoints, cloned_policy, preparation, resume
-from floq_tf._src.runs.callbacks import Callback, CallbackList
+from floq_tf._src.runs import checkpoints, cloned_policy, duties, preparation, resume
+from floq_tf._src.runs.callbacks import AnyCallback
 from floq_tf._src.runs.checkpoints import Checkpoints
 from floq_tf._src.runs.cloned_policy import ClonedPolicy
 from floq_tf._src.runs.config import Config
 from floq_tf._src.runs.folder import Row, RunFolder
 from floq_tf._src.runs.logger import Logger
-from floq_tf._src.runs.loop import Loop
+from floq_tf._src.runs.loop import Clock, Loop
 from floq_tf._src.runs.monitor import Monitor
 from floq_tf._src.runs.online import Collector
 from floq_tf._src.runs.replay_log import ReplayLog
 from floq_tf._src.runs.resume import ResumeState
 from floq_tf._src.runs.saver import Saver
 from floq_tf._src.runs.warm_start import Source, WarmStart
-from floq_tf._src.serving.export import export_models
 from floq_tf._src.tasks import column_order
 from floq_tf._src.tasks.task import Data
 
@@ -45,7 +45,7 @@ def train(
     export: bool = True,
     init_from: Source | None = None,
     policy_from: Source | None = None,
-    callbacks: Sequence[Callback] = (),
+    callbacks: Sequence[AnyCallback] = (),
     is_temporary: bool = False,
 ) -> list[Row]:
     """Trains `config.agent` in place, and returns the rows of metrics.jsonl.
@@ -97,10 +97,12 @@ def train(
         model = _go_on_with(trained, resumed, config, folder)
         model = model or preparation.new_model(config, data, env, *starts)
         agent.model = preparation.adapted(model, config, data, env, env_name)
-        carried = agent.model.online_data if is_temporary else None
+        carried = agent.model.progress.online_data if is_temporary else None
         learner = preparation.make_learner(config, data, carried)
         if is_temporary and schedule.online_steps:
-            stack.callback(lambda: setattr(agent.model, "online_data", learner.replay.copy_out()))
+            stack.callback(
+                lambda: setattr(agent.model.progress, "online_data", learner.replay.copy_out())
+            )
         folder.write(
             text, agent.model.spec, resumed.rows, seed=agent.seed, data=description,
             history=resumed.history, device=hardware.device_name(), bfloat16=learner.bfloat16,
@@ -153,33 +155,34 @@ def _loop(
     learner: Learner,
     online_env: Env | None,
     evaluator: Evaluator | None,
-    callbacks: Sequence[Callback],
+    callbacks: Sequence[AnyCallback],
     export: bool,
 ) -> list[Row]:
     agent, model, schedule = config.agent, config.agent.model, config.schedule
     replay_log, collector = ReplayLog(folder.replay, learner.replay), None
     if online_env:
-        online_env.seen_as(model.spec.observation_layout, model.spec.camera_layout, model.history)
+        online_env.seen_as(model.spec.observation_layout, model.spec.camera_layout, model.stacking)
         online_env.sparse_rewards = config.task.sparse_rewards
         actor = model.inference.actor(explore=True)
-        collector = Collector(online_env, actor, learner.replay, agent.seed, model.online_episodes)
+        collector = Collector(
+            online_env, actor, learner.replay, agent.seed, model.progress.online_episodes
+        )
         if resumed.state and (online := schedule.progress(model.step).online):
             collector.restore(resumed.state, replay_log.read(resumed.state, online), online)
 
-    # What was exported of the step that a run resumes from may be the user's, with other options.
+    saver = Saver(folder, resumed.history, schedule, model, collector, replay_log)
+    loop = Loop(
+        schedule, model, learner, collector, saver, Clock(resumed.core_seconds), StopRequests()
+    )
     kept = model.step if resumed.state and not resumed.is_rescored else None
-
-    def export_step() -> None:
-        export_models(model, folder.export, is_chosen=False, replaces=model.step != kept)
-
     with contextlib.closing(Logger(folder, config)) as logger:
-        saver = Saver(folder, resumed.history, schedule, model, collector, replay_log)
-        Loop(
-            schedule, model, learner, collector, Monitor(model, learner, schedule, evaluator),
-            logger, saver, CallbackList(callbacks, agent, saver, logger.rows),
-            export_step if export else None,
-            resumed.core_seconds,
-        ).run()  # fmt: skip
+        loop.run([
+            duties.Checkpointing(loop, logger),
+            duties.Reporting(loop, logger, Monitor(model, learner, schedule, evaluator)),
+            duties.CallersCallbacks(loop, logger, agent, callbacks),
+            duties.Pruning(loop, logger),
+            *([duties.Exporting(loop, logger, kept)] if export else []),
+        ])  # fmt: skip
     return logger.rows
 
 

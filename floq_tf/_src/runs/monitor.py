@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from floq_tf._src.agents import losses
 from floq_tf._src.agents.features import Features
 from floq_tf._src.agents.learner import Learner
 from floq_tf._src.agents.model import Model
@@ -50,7 +49,7 @@ class Monitor:
                 report.merge(calibration.report(self._model, episodes))
             features = Features(self._model.encoders, self._learner.fixed_batch())
             for role, module in self._model.modules.items():
-                report.merge(module.diagnostics(losses.batch_for(self._model, role, features)))
+                report.merge(module.diagnostics(self._model.batch_for(role, features)))
         return report
 
     def _play(self, check_for_stop: Callable[[], None]) -> list[Episode]:

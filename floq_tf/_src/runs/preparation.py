@@ -15,6 +15,7 @@ from floq_tf._src.base.spec import Spec
 from floq_tf._src.base.trajectories import Trajectories
 from floq_tf._src.data import placement
 from floq_tf._src.data.replay import MixedReplay, OnlineData, Replay
+from floq_tf._src.data.returns import Returns
 from floq_tf._src.data.storage import StoredDataset
 from floq_tf._src.envs.make import Env
 from floq_tf._src.runs.config import Config
@@ -69,7 +70,7 @@ def adapted(model: Model, config: Config, data: Data, env: Env | None, name: str
     """A model that goes on may meet new data, or an environment (`name`) for the first time."""
     spec, rewards = model.spec, data.training.rewards
     if env:
-        env.seen_as(spec.observation_layout, spec.camera_layout, model.history)
+        env.seen_as(spec.observation_layout, spec.camera_layout, model.stacking)
     inspection.check_bounds(spec, config.task.action_low, config.task.action_high)
     inspection.check_data(spec, data.parts, env)
     if env:
@@ -87,7 +88,7 @@ def make_learner(config: Config, data: Data, carried: OnlineData | None = None) 
     model, replay, online_steps = config.agent.model, config.replay, config.schedule.online_steps
     if carried:  # The ring doubles, as each new size compiles anew.
         online_steps = 2 ** math.ceil(math.log2(max(online_steps + len(carried.rows.ends), 1)))
-    first_actions, max_change = model.history.first_actions, model.actuators.max_change
+    first_actions, max_change = model.stacking.first_actions, model.actuators.max_change
     if model.actuators.is_limited:
         inspection.warn_of_faster_actions(data.training, max_change)
     form = replay.storage, bool(online_steps), first_actions, tuple(max_change)
@@ -96,31 +97,39 @@ def make_learner(config: Config, data: Data, carried: OnlineData | None = None) 
     if first_actions:
         parts = [_with_previous_actions(part, model) for part in parts]
     purpose = keys, replay.entries(), min(online_steps, replay.capacity)
-    if model.compiled.get("purpose") == purpose:
-        model.compiled["learner"].replay.reset(carried)
-        return model.compiled["learner"]
+    if model.learner and model.learner.purpose == purpose:
+        model.learner.replay.reset(carried)
+        return model.learner
 
     stored = [_STORED.get(key) for key in keys]
-    if model.compiled.pop("purpose", None):
-        del model.compiled["learner"]
+    if model.learner:
+        model.learner = None
         gc.collect()  # Its data leaves the device before the new data arrives.
     if None in stored:
         on_device = placement.on_device(parts, replay.storage, bool(online_steps))
         stored = [StoredDataset(part, on_device) for part in parts]
     training, *held_out = datasets = list(filter(None, stored))
     _STORED.update(zip(keys, datasets, strict=True))
-    options: dict[str, Any] = {"returns": model.returns(), "history": model.history}
+    options: dict[str, Any] = {"returns": _returns(model), "history": model.stacking}
     validation = [MixedReplay(part, Replay(), **options) for part in held_out]
     learner = Learner(model, MixedReplay(training, replay, online_steps, **options), *validation)
     if carried:
         learner.replay.reset(carried)
-    model.compiled |= {"purpose": purpose, "learner": learner}
+    model.learner, learner.purpose = learner, purpose
     return learner
+
+
+def _returns(model: Model) -> Returns | None:
+    """How replay should add rewards up, if this agent uses the data's returns."""
+    agent, worst = model.settings, model.problem.reward_min
+    if not (agent.focus or agent.return_floor):
+        return None
+    return Returns(agent.discount, agent.reward_scale, agent.reward_shift, worst)
 
 
 def _with_previous_actions(steps: Trajectories, model: Model) -> Trajectories:
     data = steps.transitions()
-    histories = Histories(data, model.history.first_actions, model.actuators.max_change)
+    histories = Histories(data, model.stacking.first_actions, model.actuators.max_change)
     return Trajectories.of(
         data._replace(observations=histories.steps, next_observations=histories.next_steps)
     )

@@ -93,9 +93,9 @@ def load_with(root_dir: PathLike, step: int | str, **best_of_n: Any) -> Agent:
     agent.model = model = Model(agent, folder.read_spec(int(state["step"])))
     model.restore(state, int(state["step"]))
     with contextlib.suppress(InputError):  # Damaged metrics must not keep the weights from loading.
-        model.divergence = divergence(model, folder.read_metrics())
-    if model.divergence:
-        log.warning(model.divergence)
+        model.progress.divergence = divergence(model, folder.read_metrics())
+    if model.progress.divergence:
+        log.warning(model.progress.divergence)
     return agent
 
 

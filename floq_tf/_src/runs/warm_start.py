@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from floq_tf._src.agents import weights
 from floq_tf._src.agents.agent import Agent
 from floq_tf._src.agents.model import Model
 from floq_tf._src.base import files
 from floq_tf._src.base.errors import InputError
 from floq_tf._src.base.spec import Spec
+from floq_tf._src.learning import weights
 from floq_tf._src.runs import storage
 from floq_tf._src.runs.checkpoints import Checkpoints
 from floq_tf._src.runs.folder import RunFolder
@@ -114,10 +114,11 @@ class WarmStart:
                     pairs += [(weight, offered[name]) for name, weight in ours.items()]
         for weight, value in pairs:
             weight.assign(value)
-        model.reset_targets()  # For those that are new. The others get their own values back.
+        for role in model.modules:  # For those that are new. The others get their own values back.
+            weights.start_targets(model.targets(role))
         for weight, value in pairs:
             weight.assign(value)
-        model.online_episodes = self.agent.model.online_episodes
+        model.progress.online_episodes = self.agent.model.progress.online_episodes
         if fresh:
             log.warning("%s has no weights for %s, which start anew.", self._name, ", ".join(fresh))
 

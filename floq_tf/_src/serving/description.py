@@ -24,7 +24,7 @@ def _describe(agent: Model, model: str | list[str]) -> dict[str, Any]:
         "model": model,
         "task": spec.env_name,
         "step": agent.step,
-        "warning": agent.divergence,
+        "warning": agent.progress.divergence,
         "observation_shape": agent.encoders.shapes.vector,
         "observation_keys": spec.observation_layout and dict(spec.observation_layout),
         "images": {
@@ -35,7 +35,7 @@ def _describe(agent: Model, model: str | list[str]) -> dict[str, Any]:
         },
         "frame_stack": settings.frame_stack,
         "history": settings.history,
-        "first_actions": agent.history.first_actions,
+        "first_actions": agent.stacking.first_actions,
         "observation_limits": None if limits is None else limits.tolist(),
         "observations_normalized": settings.normalize_observations,
         "action_keys": spec.action_layout and dict(spec.action_layout),

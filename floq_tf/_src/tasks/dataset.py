@@ -16,6 +16,7 @@ from floq_tf._src.base.trajectories import Trajectories, View
 from floq_tf._src.readers import sources
 from floq_tf._src.tables import formulas, roles, transitions
 from floq_tf._src.tables.columns import as_columns
+from floq_tf._src.tables.load_report import LoadReport
 from floq_tf._src.tables.steps import Picks, Steps
 from floq_tf._src.tables.table import Table
 
@@ -24,7 +25,7 @@ class Dataset:
     """Transitions in the environment's units, from arrays with one row per step.
 
     Each argument may also have one of its usual other names, such as `obs` or `dones`: see
-    docs/log-formats.md. Bad data raises `InputError`, and an unused argument gets a warning.
+    docs/log-formats.md. Bad data raises `InputError`, and so does an argument that it cannot use.
 
     Args:
       **arrays: `observations` (vectors [N, O], images [N, H, W, C], or a dict of those), `actions`
@@ -57,18 +58,27 @@ class Dataset:
     action_layout: Layout | None
     cameras: images.Cameras | None
     origins: np.ndarray  # [N], rows of the source
+    name: str
+    report: LoadReport
+    env_name: str | None
+    incumbent: str | None
+    is_simulated: bool
     checksums: list[np.ndarray]  # For each camera, of those rows' frames.
 
     def __init__(self, **arrays: Any):
         self._read(sources.table(arrays))
         unused = [key for key in arrays if key in {x.partition("/")[0] for x in self.report.unused}]
         used = {x.partition("/")[0] for keys in self.report.roles.values() for x in keys}
-        for key in (key for key in unused if key not in used):
-            self.report.warn(f"{key!r} is ignored.{typos.suggestion(key, roles.SPELLINGS)}")
+        if key := next((key for key in unused if key not in used), None):
+            raise InputError(
+                f"A Dataset has no use for {key!r}.{typos.suggestion(key, roles.SPELLINGS)}"
+            )
 
     def __setattr__(self, name: str, value: Any) -> None:
         if not (name.startswith("_") or name in {*dir(self), *Dataset.__annotations__}):
-            typos.warn_of_attribute(self, name, Transition._fields)
+            raise InputError(
+                f"A Dataset has no {name}.{typos.suggestion(name, Transition._fields)}"
+            )
         super().__setattr__(name, value)
 
     @classmethod
