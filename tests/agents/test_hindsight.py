@@ -37,12 +37,14 @@ def test_no_preset_looks_ahead_where_chance_may_act(preset, task):
 
 
 @pytest.mark.parametrize(
-    ("preset", "expected"), [(SPRINT, (0.5, True, [1, 3])), (LONG, (0.25, False, [5]))]
+    ("preset", "expected", "declared"),
+    [(SPRINT, (0.5, True, [3]), (0.5, True, [1, 3])), (LONG, (0.25, False, [5]), None)],
 )
-def test_presets_look_ahead_on_ogbench_and_where_it_is_declared(preset, expected):
+def test_presets_look_ahead_on_ogbench_and_where_it_is_declared(preset, expected, declared):
     assert hindsight(["gin/scene.gin", preset]) == expected
     assert hindsight([preset, "gin/scene.gin"]) == expected
-    assert hindsight([preset], "Task.dataset=log.csv", "Task.deterministic=True") == expected
+    own_log = "Task.dataset=log.csv", "Task.deterministic=True"
+    assert hindsight([preset], *own_log) == (declared or expected)
     assert Agent.from_gin(["gin/scene.gin", preset]).focus == expected[0]
 
 

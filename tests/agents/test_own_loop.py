@@ -98,7 +98,8 @@ def test_from_gin_makes_the_agent_of_the_commands(caplog):
     assert repr(Agent.from_gin(files, bindings)) == repr(Config.parse(files, bindings).agent)
     assert repr(Agent.from_gin()) == repr(Agent())
     assert not caplog.text
-    Agent.from_gin(helpers.ROOT / "gin/presets/long-horizon.gin", "Schedule.offline_steps=5")
+    files = ["gin/scene.gin", helpers.ROOT / "gin/presets/long-horizon.gin"]
+    Agent.from_gin(files, "Schedule.offline_steps=5")
     assert "Schedule.offline_steps has no effect" in caplog.text
     assert "pass sparse_rewards=True" in caplog.text
 

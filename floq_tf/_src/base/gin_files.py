@@ -7,7 +7,7 @@ import importlib
 import logging
 import re
 import tokenize
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -65,11 +65,11 @@ def build(cls: Callable[..., T]) -> T:
         raise InputError(f"The gin files are incomplete: {error}") from None
 
 
-def take_defaults_from(scope: str) -> None:
-    """`scope/Name.setting = value` now holds wherever nothing binds `Name.setting` itself."""
+def take_defaults_from(scopes: Collection[str]) -> None:
+    """What is bound within only these scopes now holds wherever nothing else binds that setting."""
     bindings = gin.config._CONFIG
-    for own_scope, name in list(bindings):
-        if own_scope == scope:
+    for scope, name in sorted(bindings, key=lambda key: -key[0].count("/")):  # The narrowest first.
+        if set(scope.split("/")) <= set(scopes):
             bindings["", name] = bindings[scope, name] | bindings.get(("", name), {})
 
 

@@ -97,8 +97,7 @@ class Task(Settings):
     @classmethod
     def of_gin(cls) -> "Task":
         """The task that gin describes. Bindings in the scopes that hold for it then take effect."""
-        for scope in gin_files.build(cls).scopes():
-            gin_files.take_defaults_from(scope)
+        gin_files.take_defaults_from(gin_files.build(cls).scopes())
         return gin_files.build(cls)
 
     def scopes(self) -> list[str]:
