@@ -12,11 +12,11 @@ from typing import Any
 
 import floq_tf
 from floq_tf import extend
-from floq_tf._src.base import docstrings
-from floq_tf._src.base.settings import Settings
-from floq_tf._src.runs.schedule import Schedule
-from floq_tf._src.tasks.ogbench_data import OGBench
-from floq_tf._src.tasks.task import Task
+from floq_tf._src.data.tasks.ogbench_data import OGBench
+from floq_tf._src.data.tasks.task import Task
+from floq_tf._src.training.schedule import Schedule
+from floq_tf._src.utils import docstrings
+from floq_tf._src.utils.settings import Settings
 
 PAGE = Path(__file__).with_name("configuration.md")
 MARK = "<!-- docs/write_settings.py writes the rest of this page from the docstrings. -->\n"

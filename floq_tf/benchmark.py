@@ -16,9 +16,8 @@ from typing import Any
 import tabulate
 from absl import flags
 
-from floq_tf._src.base import files, hardware
-from floq_tf._src.base.errors import InputError
-from floq_tf._src.commands import cli
+from floq_tf._src.utils import cli, files, hardware
+from floq_tf._src.utils.errors import InputError
 
 __all__: list[str] = []
 
@@ -46,7 +45,7 @@ def _main() -> int:
 
 
 def _check(json_file: Path | None) -> int:
-    from floq_tf._src.benchmarks import check
+    from floq_tf._src.experiments.benchmarks import check
 
     print("Comparing this device with the CPU takes a few minutes.", file=sys.stderr)
     about, rows = check.machine(), check.run()
@@ -57,9 +56,9 @@ def _check(json_file: Path | None) -> int:
 
 
 def _time(json_file: Path | None) -> int:
-    from floq_tf._src.benchmarks import runner
     from floq_tf._src.envs.make import make_env
-    from floq_tf._src.runs.config import Config
+    from floq_tf._src.experiments.benchmarks import runner
+    from floq_tf._src.training.config import Config
 
     axes = {"FlowCritic.num_steps": _NUM_STEPS.value, "Agent.batch_size": _BATCH_SIZES.value}
     grid = list(

@@ -12,9 +12,8 @@ import sys
 
 from absl import flags
 
-from floq_tf._src.base import files, hardware
-from floq_tf._src.base.errors import InputError
-from floq_tf._src.commands import cli
+from floq_tf._src.utils import cli, files, hardware
+from floq_tf._src.utils.errors import InputError
 
 __all__: list[str] = []
 
@@ -43,9 +42,9 @@ def _main() -> None:
         raise InputError("--plot must end in .png.")
     plot = files.output_file(_PLOT.value)
     cli.start_tensorflow()
-    from floq_tf._src.analysis import log_summary, suggestion
-    from floq_tf._src.runs.config import Config
-    from floq_tf._src.tasks import inspection
+    from floq_tf._src.control import log_summary, suggestion
+    from floq_tf._src.data.tasks import inspection
+    from floq_tf._src.training.config import Config
 
     own = list(_PARAMS.value)
     if names := _DATASET.value:
@@ -81,7 +80,7 @@ def _main() -> None:
 
 def _command(name: str, preset: str, suggested: dict[str, object], own: list[str]) -> str:
     """A history or a limit that the user's own files or bindings set stands."""
-    from floq_tf._src.runs.config import Config
+    from floq_tf._src.training.config import Config
 
     usual, given = Config.parse([]).bindings(), Config.parse(_FILES.value).bindings()
     ours = [

@@ -21,11 +21,10 @@ from typing import Any
 import tabulate
 from absl import flags
 
-from floq_tf._src.base import files, user_code
-from floq_tf._src.base.errors import InputError, RunError
-from floq_tf._src.base.observations import History
-from floq_tf._src.commands import cli
-from floq_tf._src.envs.episodes import Actor
+from floq_tf._src.utils import cli, files, user_code
+from floq_tf._src.utils.actor import Actor
+from floq_tf._src.utils.errors import InputError, RunError
+from floq_tf._src.utils.observations import History
 
 __all__: list[str] = []
 
@@ -69,14 +68,13 @@ def _main() -> None:
 
 
 def _estimate(json_file: Path | None, plot_file: Path | None) -> None:
-    from floq_tf._src.ope import display
-    from floq_tf._src.runs import ope
-    from floq_tf._src.runs.folder import RunFolder
+    from floq_tf._src.control import display, run_estimates
+    from floq_tf._src.training.folder import RunFolder
 
     folder, step = RunFolder(str(_ROOT_DIR.value)), _STEP.value
     acting = _best_of_n() | {f.name: f.value[0] for f in (_CANDIDATES, _NUM_STEPS) if f.value}
-    found, picture = ope.estimate_run(
-        folder, step, lambda: ope.read_logs(folder, _DATASET.value, _INCUMBENT.value), acting,
+    found, picture = run_estimates.estimate_run(
+        folder, step, lambda: run_estimates.read_logs(folder, _DATASET.value, _INCUMBENT.value), acting,
         _FIXED.value, kind=_ESTIMATOR.value, updates=_UPDATES.value, seed=_SEED.value or 0,
     )  # fmt: skip
     print(display.text(found, folder.read_spec()))
@@ -96,10 +94,10 @@ def _estimate(json_file: Path | None, plot_file: Path | None) -> None:
 
 
 def _play(json_file: Path | None, plot_file: Path | None, video_file: Path | None) -> None:
-    from floq_tf._src.analysis import scoring
     from floq_tf._src.envs import video
     from floq_tf._src.envs.evaluation import Evaluator
     from floq_tf._src.envs.make import make_env
+    from floq_tf._src.training import scoring
 
     choices, trained_on, sparse_rewards, sizes, view = (
         _from_run(_ROOT_DIR.value) if _ROOT_DIR.value else _from_export(str(_POLICY_DIR.value))
@@ -157,8 +155,8 @@ def _check_flags() -> None:
 
 
 def _from_run(root_dir: str) -> tuple[_Choices, str | None, bool, tuple, tuple]:
-    from floq_tf._src.runs.folder import RunFolder
-    from floq_tf._src.runs.storage import load_with
+    from floq_tf._src.training.folder import RunFolder
+    from floq_tf._src.training.storage import load_with
 
     agent = load_with(root_dir, _STEP.value, **_best_of_n())
     RunFolder(root_dir).warn_of_other_simulators()

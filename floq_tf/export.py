@@ -11,7 +11,7 @@ import sys
 
 from absl import flags
 
-from floq_tf._src.commands import cli
+from floq_tf._src.utils import cli
 
 __all__: list[str] = []
 
@@ -26,11 +26,11 @@ _FORMAT = flags.DEFINE_enum(
 
 def _main() -> None:
     cli.start_tensorflow()
-    from floq_tf._src.runs.api import export_models
-    from floq_tf._src.runs.checkpoints import Checkpoints
-    from floq_tf._src.runs.folder import RunFolder
-    from floq_tf._src.runs.storage import load_with
     from floq_tf._src.serving import export, tf_serving
+    from floq_tf._src.training.api import export_models
+    from floq_tf._src.training.checkpoints import Checkpoints
+    from floq_tf._src.training.folder import RunFolder
+    from floq_tf._src.training.storage import load_with
 
     folder, step = RunFolder(_ROOT_DIR.value), _STEP.value
     is_dropped = step.isdigit() and int(step) not in Checkpoints(folder.checkpoints).steps()

@@ -11,8 +11,7 @@ import sys
 
 from absl import flags
 
-from floq_tf._src.commands import cli
-from floq_tf._src.envs import rendering
+from floq_tf._src.utils import cli, rendering
 
 __all__: list[str] = []
 
@@ -35,8 +34,8 @@ _WORKERS = flags.DEFINE_integer(
 
 def _main() -> None:
     rendering.switch_off()
+    from floq_tf._src.data.tasks.regeneration import regenerate
     from floq_tf._src.envs.ogbench_ids import OGBenchId
-    from floq_tf._src.tasks.regeneration import regenerate
 
     task = OGBenchId.parse(_DATASET.value)
     print(

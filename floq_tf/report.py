@@ -14,9 +14,8 @@ from pathlib import Path
 
 from absl import flags
 
-from floq_tf._src.base import extras, files
-from floq_tf._src.base.errors import InputError
-from floq_tf._src.commands import cli
+from floq_tf._src.utils import cli, extras, files
+from floq_tf._src.utils.errors import InputError
 
 __all__: list[str] = []
 
@@ -47,7 +46,7 @@ def _main() -> None:
             "A report needs rliable, which fails with pandas 3: pip install 'pandas<3'"
         )
     extras.require("rliable.library", "report", "A report")
-    from floq_tf._src.reports import document, results
+    from floq_tf._src.experiments.reports import document, results
 
     root = files.expand(str(_ROOT_DIR.value)).absolute()
     output = files.expand(_OUTPUT_DIR.value or root / "report")

@@ -19,15 +19,14 @@ from typing import TYPE_CHECKING
 
 from absl import flags
 
-from floq_tf._src.base import extras, files, hardware
-from floq_tf._src.base.errors import InputError
-from floq_tf._src.commands import cli
-from floq_tf._src.sweeps import status
-from floq_tf._src.sweeps.devices import Share
-from floq_tf._src.sweeps.run import Run, owning, with_policies
+from floq_tf._src.experiments.sweeps import status
+from floq_tf._src.experiments.sweeps.devices import Share
+from floq_tf._src.experiments.sweeps.run import Run, owning, with_policies
+from floq_tf._src.utils import cli, extras, files, hardware
+from floq_tf._src.utils.errors import InputError
 
 if TYPE_CHECKING:
-    from floq_tf._src.sweeps.slurm import Slurm
+    from floq_tf._src.experiments.sweeps.slurm import Slurm
 
 __all__: list[str] = []
 
@@ -87,7 +86,7 @@ def _check_flags() -> None:
 
 def _plan(root: Path) -> list[Run]:
     cli.start_tensorflow()
-    from floq_tf._src.sweeps import grid, plan
+    from floq_tf._src.experiments.sweeps import grid, plan
 
     if _SWEEP_FILE.value:
         grids = grid.read_sweep_file(_SWEEP_FILE.value)
@@ -105,7 +104,7 @@ def _plan(root: Path) -> list[Run]:
 
 
 def _slurm(root: Path) -> "Slurm":
-    from floq_tf._src.sweeps.slurm import Slurm
+    from floq_tf._src.experiments.sweeps.slurm import Slurm
 
     return Slurm(_share(), _SBATCH.value, root / "slurm")
 
@@ -117,7 +116,7 @@ def _share() -> Share:
 
 def _prepare(runs: list[Run]) -> list[Run]:
     """Those that have their data."""
-    from floq_tf._src.sweeps import datasets, plan
+    from floq_tf._src.experiments.sweeps import datasets, plan
 
     for run in runs:
         plan.check_fit(run)
@@ -130,8 +129,8 @@ def _prepare(runs: list[Run]) -> list[Run]:
 
 
 def _train(runs: list[Run], slurm: "Slurm | None", show_status: Callable[[], None]) -> None:
-    from floq_tf._src.sweeps import clusters
-    from floq_tf._src.sweeps.driver import Driver
+    from floq_tf._src.experiments.sweeps import clusters
+    from floq_tf._src.experiments.sweeps.driver import Driver
 
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     share = _share()

@@ -15,8 +15,7 @@ from pathlib import Path
 
 from absl import flags
 
-from floq_tf._src.base import user_code
-from floq_tf._src.commands import cli, compile_cache
+from floq_tf._src.utils import cli, compile_cache, user_code
 
 __all__: list[str] = []
 
@@ -46,7 +45,7 @@ _POLICY_FROM = flags.DEFINE_string(
 @compile_cache.kept()
 def _main() -> None:
     cli.start_tensorflow()
-    from floq_tf._src.runs import warm_start
+    from floq_tf._src.training import warm_start
 
     if _INIT_FROM.value and not _FILES.value and (source := warm_start.locate(_INIT_FROM.value)[0]):
         source.read_record()  # For its errors.
@@ -57,9 +56,9 @@ def _main() -> None:
 
 
 def _train(files: list[str]) -> None:
-    from floq_tf._src.runs import callbacks, estimates, launch
-    from floq_tf._src.runs.config import Config
-    from floq_tf._src.runs.folder import RunFolder
+    from floq_tf._src.training import callbacks, estimates, launch
+    from floq_tf._src.training.config import Config
+    from floq_tf._src.training.folder import RunFolder
 
     seed = [] if _SEED.value is None else [f"Agent.seed={_SEED.value}"]
     config = Config.parse(files, [*_PARAMS.value, *seed])

@@ -13,8 +13,8 @@ import sys
 
 from absl import flags
 
-from floq_tf._src.base.errors import InputError
-from floq_tf._src.commands import cli, compile_cache
+from floq_tf._src.utils import cli, compile_cache
+from floq_tf._src.utils.errors import InputError
 
 __all__: list[str] = []
 
@@ -36,9 +36,9 @@ _ALPHAS = flags.DEFINE_list(
 def _main() -> None:
     alphas = _alphas()
     cli.start_tensorflow()
-    from floq_tf._src.runs import tuning
-    from floq_tf._src.runs.config import Config
-    from floq_tf._src.runs.folder import RunFolder
+    from floq_tf._src.control import tuning
+    from floq_tf._src.training.config import Config
+    from floq_tf._src.training.folder import RunFolder
 
     params = [*_PARAMS.value, *([] if _SEED.value is None else [f"Agent.seed={_SEED.value}"])]
     seed = Config.parse(_FILES.value, params).agent.seed

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from floq_tf._src.commands import cli, compile_cache
+from floq_tf._src.utils import cli, compile_cache
 
 os.environ["FLOQ_OFFLINE"] = "1"
 os.environ["MUJOCO_GL"] = "disable"

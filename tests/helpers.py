@@ -11,14 +11,14 @@ import numpy as np
 import tensorflow as tf
 from tensorboard.compat.proto.event_pb2 import Event
 
-from floq_tf._src.base.observations import Observation
-from floq_tf._src.base.spec import Spec, Transition
-from floq_tf._src.benchmarks import flops
-from floq_tf._src.commands import cli
-from floq_tf._src.runs import launch, preparation
-from floq_tf._src.runs.config import Config
-from floq_tf._src.runs.folder import RunFolder
-from floq_tf._src.tasks.task import Data
+from floq_tf._src.data.tasks.task import Data
+from floq_tf._src.experiments.benchmarks import flops
+from floq_tf._src.training import launch, preparation
+from floq_tf._src.training.config import Config
+from floq_tf._src.training.folder import RunFolder
+from floq_tf._src.utils import cli
+from floq_tf._src.utils.observations import Observation
+from floq_tf._src.utils.spec import Spec, Transition
 
 ROOT = Path(__file__).parents[1]
 TINY = str(ROOT / "tests/tiny.gin")

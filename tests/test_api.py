@@ -8,14 +8,14 @@ import pytest
 import tensorflow as tf
 
 import floq_tf
-from floq_tf._src.base.observations import Observation
+from floq_tf._src.data.tasks.task import random_dataset
 from floq_tf._src.envs.evaluation import Evaluator, summarize
 from floq_tf._src.envs.make import make_env
-from floq_tf._src.runs import estimates, launch
-from floq_tf._src.runs.config import Config
-from floq_tf._src.runs.folder import RunFolder
 from floq_tf._src.serving.exported_policy import load_policy
-from floq_tf._src.tasks.task import random_dataset
+from floq_tf._src.training import estimates, launch
+from floq_tf._src.training.config import Config
+from floq_tf._src.training.folder import RunFolder
+from floq_tf._src.utils.observations import Observation
 from tests import helpers
 
 PLANT = "tests.toy_envs:Plant-v0"

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from floq_tf import Agent, FlowPolicy, GaussianPolicy, MonolithicCritic, RunError
-from floq_tf._src.agents.learner import Learner
-from floq_tf._src.agents.model import Model
-from floq_tf._src.benchmarks import check, flops, measures
-from floq_tf._src.runs.config import Config
-from floq_tf._src.runs.online import Collector
+from floq_tf._src.experiments.benchmarks import check, flops, measures
+from floq_tf._src.models.model import Model
+from floq_tf._src.training.config import Config
+from floq_tf._src.training.learner import Learner
+from floq_tf._src.training.online import Collector
 from tests import helpers
 from tests.agents.test_learner import random_batch
 from tests.helpers import TINY, command, unit_spec

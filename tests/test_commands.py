@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from floq_tf._src.runs import preparation
+from floq_tf._src.training import preparation
 from tests.helpers import ROOT, command, python
 
 QUICKSTART = "--gin_file=gin/quickstart.gin"

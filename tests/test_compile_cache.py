@@ -4,13 +4,13 @@ import sys
 import numpy as np
 import pytest
 
-from floq_tf._src.commands import compile_cache
+from floq_tf._src.utils import compile_cache
 from tests.helpers import python, tiny_flags
 
 SCRIPT = """
-from floq_tf._src.commands import cli
-from floq_tf._src.commands import compile_cache
-from floq_tf._src.base import errors
+from floq_tf._src.utils import cli
+from floq_tf._src.utils import compile_cache
+from floq_tf._src.utils import errors
 try:
     with compile_cache.kept():
         cli.start_tensorflow()

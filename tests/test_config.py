@@ -6,11 +6,11 @@ import ogbench
 import pytest
 
 from floq_tf import Agent, FlowCritic, InputError, MonolithicCritic
-from floq_tf._src.agents.model import Model
-from floq_tf._src.base.gin_files import BUNDLED
 from floq_tf._src.envs.make import quietly
 from floq_tf._src.envs.ogbench_ids import OGBenchId
-from floq_tf._src.runs.config import Config
+from floq_tf._src.models.model import Model
+from floq_tf._src.training.config import Config
+from floq_tf._src.utils.gin_files import BUNDLED
 from floq_tf.extend import MLP
 from tests.helpers import unit_spec
 

@@ -12,8 +12,8 @@ import tensorflow as tf
 
 import floq_tf
 from floq_tf import extend
-from floq_tf._src.base import docstrings
-from floq_tf._src.base.settings import Settings
+from floq_tf._src.utils import docstrings
+from floq_tf._src.utils.settings import Settings
 from tests.helpers import ROOT
 from tests.public_members import MEMBERS
 

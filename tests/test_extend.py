@@ -14,9 +14,9 @@ import tensorflow as tf
 
 import floq_tf
 from floq_tf import InputError, extend
-from floq_tf._src.agents.model import Model
-from floq_tf._src.base.noise import Noise
-from floq_tf._src.runs.config import Config
+from floq_tf._src.models.model import Model
+from floq_tf._src.training.config import Config
+from floq_tf._src.utils.noise import Noise
 from tests import helpers
 from tests.agents.test_learner import random_batch, random_dataset, tiny_agent
 

@@ -1,7 +1,7 @@
 import pytest
 
 from floq_tf import RunError
-from floq_tf._src.base import files
+from floq_tf._src.utils import files
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from floq_tf._src.base.noise import Noise
-from floq_tf._src.learning import flows
+from floq_tf._src.models import flows
+from floq_tf._src.utils.noise import Noise
 
 START = tf.constant([[1.0], [2.0], [3.0]])
 

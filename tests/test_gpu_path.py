@@ -10,12 +10,12 @@ import tensorflow as tf
 from tensorflow.python.framework import kernels, op_callbacks, op_def_registry
 
 import floq_tf
-from floq_tf._src.base import hardware, memory
-from floq_tf._src.base.gin_files import BUNDLED
-from floq_tf._src.benchmarks import h100, lowering, measures
 from floq_tf._src.envs import evaluation
-from floq_tf._src.runs.config import Config
+from floq_tf._src.experiments.benchmarks import h100, lowering, measures
 from floq_tf._src.serving import devices, signatures, tracing
+from floq_tf._src.training.config import Config
+from floq_tf._src.utils import hardware, memory
+from floq_tf._src.utils.gin_files import BUNDLED
 from tests import helpers
 from tests.agents.test_learner import random_dataset
 

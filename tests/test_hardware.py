@@ -7,8 +7,8 @@ import sys
 import pytest
 import tensorflow as tf
 
-from floq_tf._src.agents.model import Model
-from floq_tf._src.base import hardware
+from floq_tf._src.models.model import Model
+from floq_tf._src.utils import hardware
 from tests import helpers
 
 BC = ["gin/agents/bc.gin"]

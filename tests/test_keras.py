@@ -11,7 +11,7 @@ import tensorflow as tf
 
 import floq_tf
 from floq_tf import InputError, extend
-from floq_tf._src.runs.config import Config
+from floq_tf._src.training.config import Config
 from tests import helpers
 from tests.agents.test_learner import random_dataset, tiny_agent
 from tests.agents.test_own_loop import batch_of

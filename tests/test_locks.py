@@ -7,8 +7,8 @@ import sys
 
 import pytest
 
-from floq_tf._src.base import locks
-from floq_tf._src.base.errors import InputError
+from floq_tf._src.utils import locks
+from floq_tf._src.utils.errors import InputError
 
 HOLDER = """
 import errno, fcntl, pathlib, socket, sys
@@ -17,7 +17,7 @@ def refuse(*_):
 fcntl.flock = refuse
 if sys.argv[2] == "another host":
     socket.gethostname = lambda: "elsewhere"
-from floq_tf._src.base import locks
+from floq_tf._src.utils import locks
 locks.LEASE_SECONDS = 1.0
 with locks.owning(pathlib.Path(sys.argv[1]), "taken"):
     print(flush=True)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from floq_tf import Agent, Dataset, FlowCritic, InputError, MonolithicCritic, ReBRACPolicy, extend
-from floq_tf._src.runs.config import Config
+from floq_tf._src.training.config import Config
 from tests import helpers
 from tests.agents.test_learner import random_dataset
 

@@ -4,9 +4,9 @@ import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from floq_tf._src.networks import embeddings, kernels
-from floq_tf._src.networks.kernels import gelu
-from floq_tf._src.networks.mlp import MLP
+from floq_tf._src.models.networks import embeddings, kernels
+from floq_tf._src.models.networks.kernels import gelu
+from floq_tf._src.models.networks.mlp import MLP
 from tests.helpers import assert_close
 
 X = tf.constant(np.random.default_rng(0).normal(size=(32, 6)), tf.float32)

@@ -18,7 +18,7 @@ def test_a_wheel_finds_its_gin_files_outside_the_checkout(tmp_path):
         wheel.extractall(site)
     assert [path.name for path in site.iterdir() if not path.name.endswith("-info")] == ["floq_tf"]
     assert (site / "floq_tf/py.typed").is_file()
-    assert (site / "floq_tf/_src/reports/paper_scores.csv").is_file()
+    assert (site / "floq_tf/_src/experiments/reports/paper_scores.csv").is_file()
     shipped, written = (
         {p.relative_to(top) for p in top.rglob("*.*")}
         for top in (site / "floq_tf/_gin", source / "gin")
@@ -26,8 +26,8 @@ def test_a_wheel_finds_its_gin_files_outside_the_checkout(tmp_path):
     assert shipped == written
 
     script = """
-from floq_tf._src.runs import config
-from floq_tf._src.base import gin_files
+from floq_tf._src.training import config
+from floq_tf._src.utils import gin_files
 parsed = config.Config.parse(["gin/finetune/scene.gin", "gin/presets/sprint.gin"])
 print(gin_files.BUNDLED, parsed.task.env_name)
 """

@@ -9,12 +9,12 @@ import pytest
 import tensorflow as tf
 
 import floq_tf
-from floq_tf._src.agents.model import Model
-from floq_tf._src.base import hardware
-from floq_tf._src.base.observations import Observation
-from floq_tf._src.base.spec import Sample, Transition
-from floq_tf._src.networks import kernels
-from floq_tf._src.runs.config import Config
+from floq_tf._src.models.model import Model
+from floq_tf._src.models.networks import kernels
+from floq_tf._src.training.config import Config
+from floq_tf._src.utils import hardware
+from floq_tf._src.utils.observations import Observation
+from floq_tf._src.utils.spec import Sample, Transition
 from tests import helpers
 from tests.helpers import ROOT, assert_close, unit_spec
 

@@ -5,10 +5,10 @@ import functools
 import numpy as np
 import pytest
 
-from floq_tf._src.agents.model import Model
-from floq_tf._src.base.gin_files import BUNDLED
-from floq_tf._src.base.noise import Noise
-from floq_tf._src.runs.config import Config
+from floq_tf._src.models.model import Model
+from floq_tf._src.training.config import Config
+from floq_tf._src.utils.gin_files import BUNDLED
+from floq_tf._src.utils.noise import Noise
 from tests import helpers
 from tests.agents.test_learner import random_batch
 from tests.helpers import TINY, unit_spec

@@ -7,9 +7,9 @@ import pytest
 import tensorflow as tf
 
 import floq_tf
-from floq_tf._src.base.gin_files import BUNDLED
-from floq_tf._src.base.observations import Observation
 from floq_tf._src.serving.exported_policy import load_policy
+from floq_tf._src.utils.gin_files import BUNDLED
+from floq_tf._src.utils.observations import Observation
 from tests import helpers
 
 pytestmark = pytest.mark.slow

@@ -20,8 +20,8 @@ from floq_tf import (
     SORLPolicy,
     extend,
 )
-from floq_tf._src.agents.model import Model
-from floq_tf._src.learning.in_sample import expectile_loss
+from floq_tf._src.models.in_sample import expectile_loss
+from floq_tf._src.models.model import Model
 from tests import helpers
 from tests.helpers import learner_for, unit_spec
 

@@ -5,9 +5,9 @@ import pytest
 import tensorflow as tf
 
 from floq_tf import Agent, BestOfN, FlowCritic, FlowPolicy, MonolithicCritic, ReBRACPolicy
-from floq_tf._src.agents.model import Model
-from floq_tf._src.base.observations import Observation
-from floq_tf._src.learning.critic import CriticModule
+from floq_tf._src.models.critic import CriticModule
+from floq_tf._src.models.model import Model
+from floq_tf._src.utils.observations import Observation
 from tests.helpers import unit_spec
 
 RANDOM = np.random.default_rng(0)

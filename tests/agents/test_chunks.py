@@ -3,14 +3,14 @@ import pytest
 import tensorflow as tf
 
 from floq_tf import Dataset
-from floq_tf._src.agents.batches import make_batch
-from floq_tf._src.agents.normalizer import Normalizer
-from floq_tf._src.base.noise import Noise
-from floq_tf._src.base.spec import Spec, Transition
-from floq_tf._src.base.trajectories import Trajectories
-from floq_tf._src.data.replay import MixedReplay, Replay
-from floq_tf._src.data.storage import StoredDataset
-from floq_tf._src.tasks.inspection import inspect
+from floq_tf._src.data.replay.mixed import MixedReplay, Replay
+from floq_tf._src.data.replay.storage import StoredDataset
+from floq_tf._src.data.tasks.inspection import inspect
+from floq_tf._src.models.agent.batches import make_batch
+from floq_tf._src.models.agent.normalizer import Normalizer
+from floq_tf._src.utils.noise import Noise
+from floq_tf._src.utils.spec import Spec, Transition
+from floq_tf._src.utils.trajectories import Trajectories
 from tests.helpers import unit_spec
 
 DISCOUNT = 0.9

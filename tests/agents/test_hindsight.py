@@ -5,9 +5,9 @@ import pytest
 
 import floq_tf
 from floq_tf import Agent, Dataset, MonolithicCritic
-from floq_tf._src.analysis import suggestion
-from floq_tf._src.base.noise import Noise
-from floq_tf._src.runs.config import Config
+from floq_tf._src.control import suggestion
+from floq_tf._src.training.config import Config
+from floq_tf._src.utils.noise import Noise
 from tests import helpers
 
 SPRINT, LONG = "gin/presets/sprint.gin", "gin/presets/long-horizon.gin"

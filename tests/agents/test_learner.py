@@ -14,11 +14,11 @@ from floq_tf import (
     ReBRACPolicy,
     SORLPolicy,
 )
-from floq_tf._src.agents.learner import NonFiniteLoss
-from floq_tf._src.agents.model import Model
-from floq_tf._src.base import hardware, seeds
-from floq_tf._src.base.noise import Noise
-from floq_tf._src.learning.parts import Batch
+from floq_tf._src.models.model import Model
+from floq_tf._src.models.parts import Batch
+from floq_tf._src.training.learner import NonFiniteLoss
+from floq_tf._src.utils import hardware, seeds
+from floq_tf._src.utils.noise import Noise
 from tests import helpers
 from tests.helpers import learner_for, python, unit_spec
 

@@ -3,9 +3,14 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from floq_tf._src.agents.optimizer import UNSCALED_SIZE, WEIGHT_DECAY, AdamAndMuon, orthogonalize
-from floq_tf._src.networks import kernels
-from floq_tf._src.networks.mlp import MLP
+from floq_tf._src.models.agent.optimizer import (
+    UNSCALED_SIZE,
+    WEIGHT_DECAY,
+    AdamAndMuon,
+    orthogonalize,
+)
+from floq_tf._src.models.networks import kernels
+from floq_tf._src.models.networks.mlp import MLP
 
 
 class Counting(AdamAndMuon):

@@ -8,8 +8,8 @@ import tensorflow as tf
 
 import floq_tf
 from floq_tf import Agent, Dataset, InputError, MonolithicCritic, ReBRACPolicy
-from floq_tf._src.base.noise import Noise
-from floq_tf._src.runs.config import Config
+from floq_tf._src.training.config import Config
+from floq_tf._src.utils.noise import Noise
 from tests import helpers
 from tests.agents.test_learner import random_dataset
 

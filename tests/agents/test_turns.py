@@ -13,8 +13,8 @@ from floq_tf import (
     Pretraining,
     ReBRACPolicy,
 )
-from floq_tf._src.agents.model import Model
-from floq_tf._src.base.noise import Noise
+from floq_tf._src.models.model import Model
+from floq_tf._src.utils.noise import Noise
 from tests import helpers
 from tests.agents.test_learner import random_batch
 

@@ -3,10 +3,10 @@ import pytest
 import tensorflow as tf
 
 from floq_tf import Agent, FlowCritic, FlowPolicy
-from floq_tf._src.agents.model import Model
-from floq_tf._src.analysis import calibration, scoring
-from floq_tf._src.base.observations import Observation
 from floq_tf._src.envs.episodes import Episode
+from floq_tf._src.models.model import Model
+from floq_tf._src.training import calibration, scoring
+from floq_tf._src.utils.observations import Observation
 from tests.agents.test_learner import random_batch
 from tests.helpers import unit_spec
 

@@ -9,11 +9,11 @@ import tensorflow as tf
 
 import floq_tf
 from floq_tf import Agent, BestOfN, Dataset, InputError
-from floq_tf._src.base.noise import Noise
-from floq_tf._src.runs import preparation
-from floq_tf._src.runs.config import Config
+from floq_tf._src.data.tasks.task import Data
 from floq_tf._src.serving.runtimes import RUNTIMES
-from floq_tf._src.tasks.task import Data
+from floq_tf._src.training import preparation
+from floq_tf._src.training.config import Config
+from floq_tf._src.utils.noise import Noise
 from tests import helpers
 from tests.control import oven
 

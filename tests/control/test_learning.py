@@ -6,7 +6,7 @@ import pytest
 
 import floq_tf
 from floq_tf import Agent, Dataset
-from floq_tf._src.ope import estimator, model_data, rollouts
+from floq_tf._src.control import estimator, model_data, rollouts
 from tests.control import oven
 
 pytestmark = pytest.mark.slow

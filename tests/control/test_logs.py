@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from floq_tf import Agent, Dataset, InputError
-from floq_tf._src.analysis import suggestion
-from floq_tf._src.ope.logs import Logs
-from floq_tf._src.tasks import actuators, histories
-from floq_tf._src.tasks.task import Task
+from floq_tf._src.control import suggestion
+from floq_tf._src.control.logs import Logs
+from floq_tf._src.data.tasks import actuators, histories
+from floq_tf._src.data.tasks.task import Task
 from tests.control import oven
 
 LOG = oven.log(4000)

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from floq_tf import Dataset, InputError
-from floq_tf._src.base.spec import Transition
-from floq_tf._src.tables import table
+from floq_tf._src.data.tables import table
+from floq_tf._src.utils.spec import Transition
 
 # Four episodes: ended by the task, by a time limit, after one step, and by the end of the file.
 CLEAN = {

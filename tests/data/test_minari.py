@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from floq_tf import Dataset, InputError
+from floq_tf._src.data.tasks import inspection
+from floq_tf._src.data.tasks.task import Task
 from floq_tf._src.envs.make import make_env
-from floq_tf._src.tasks import inspection
-from floq_tf._src.tasks.task import Task
 from tests import helpers
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -7,13 +7,13 @@ import ogbench
 import pytest
 
 from floq_tf import InputError
+from floq_tf._src.data.readers import download
+from floq_tf._src.data.tasks import regeneration
+from floq_tf._src.data.tasks.ogbench_data import OGBench
+from floq_tf._src.data.tasks.oracles import Demonstrator
+from floq_tf._src.data.tasks.task import Task
 from floq_tf._src.envs.make import make_env, quietly
 from floq_tf._src.envs.ogbench_ids import OGBenchId
-from floq_tf._src.readers import download
-from floq_tf._src.tasks import regeneration
-from floq_tf._src.tasks.ogbench_data import OGBench
-from floq_tf._src.tasks.oracles import Demonstrator
-from floq_tf._src.tasks.task import Task
 from tests.helpers import command
 
 MAZE = "pointmaze-medium-navigate-singletask-v0"

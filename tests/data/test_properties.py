@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 from floq_tf import Dataset, Replay
-from floq_tf._src.base.noise import Noise
-from floq_tf._src.base.spec import Transition
-from floq_tf._src.base.trajectories import Trajectories
-from floq_tf._src.data.replay import MixedReplay
-from floq_tf._src.data.storage import StoredDataset
+from floq_tf._src.data.replay.mixed import MixedReplay
+from floq_tf._src.data.replay.storage import StoredDataset
+from floq_tf._src.utils.noise import Noise
+from floq_tf._src.utils.spec import Transition
+from floq_tf._src.utils.trajectories import Trajectories
 
 
 def episodes(random, count):

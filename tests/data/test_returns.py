@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from floq_tf import Replay
-from floq_tf._src.base.noise import Noise
-from floq_tf._src.base.spec import Transition
-from floq_tf._src.base.trajectories import Trajectories
-from floq_tf._src.data.replay import MixedReplay
-from floq_tf._src.data.returns import Returns
-from floq_tf._src.data.storage import StoredDataset
+from floq_tf._src.data.replay.mixed import MixedReplay
+from floq_tf._src.data.replay.returns import Returns
+from floq_tf._src.data.replay.storage import StoredDataset
+from floq_tf._src.utils.noise import Noise
+from floq_tf._src.utils.spec import Transition
+from floq_tf._src.utils.trajectories import Trajectories
 
 RETURNS = Returns(discount=0.5, reward_scale=1.0, reward_shift=0.0, worst_reward=-4.0)
 

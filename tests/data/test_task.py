@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from floq_tf import Dataset, InputError
+from floq_tf._src.data.tasks.ogbench_data import OGBench
+from floq_tf._src.data.tasks.task import Task
 from floq_tf._src.envs.make import make_env
-from floq_tf._src.tasks.ogbench_data import OGBench
-from floq_tf._src.tasks.task import Task
 
 MAZE = "pointmaze-medium-navigate-singletask-v0"
 

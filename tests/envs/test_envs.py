@@ -7,17 +7,18 @@ import numpy as np
 import pytest
 
 from floq_tf import RunError
-from floq_tf._src.base.spec import Transition
-from floq_tf._src.base.trajectories import Trajectories
-from floq_tf._src.data.replay import MixedReplay, Replay
-from floq_tf._src.data.storage import StoredDataset
+from floq_tf._src.data.replay.mixed import MixedReplay, Replay
+from floq_tf._src.data.replay.storage import StoredDataset
+from floq_tf._src.data.tasks import ogbench_data
 from floq_tf._src.envs import video
-from floq_tf._src.envs.episodes import Actor, play
+from floq_tf._src.envs.episodes import play
 from floq_tf._src.envs.evaluation import Evaluator, summarize
 from floq_tf._src.envs.make import make_env
 from floq_tf._src.envs.ogbench_ids import OGBenchId
-from floq_tf._src.runs.online import Collector
-from floq_tf._src.tasks import ogbench_data
+from floq_tf._src.training.online import Collector
+from floq_tf._src.utils.actor import Actor
+from floq_tf._src.utils.spec import Transition
+from floq_tf._src.utils.trajectories import Trajectories
 
 MAZE = "pointmaze-medium-navigate-singletask-v0"
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from floq_tf import InputError
+from floq_tf._src.data.tasks import regeneration
+from floq_tf._src.data.tasks.paper_tasks import DEFAULT_TASKS
 from floq_tf._src.envs.make import make_env
-from floq_tf._src.runs.config import Config
-from floq_tf._src.tasks import regeneration
-from floq_tf._src.tasks.paper_tasks import DEFAULT_TASKS
+from floq_tf._src.training.config import Config
 from tests import helpers
 from tests.conftest import folder_from
 

@@ -9,16 +9,16 @@ import tensorflow as tf
 
 import floq_tf
 from floq_tf import Agent, Dataset, InputError, Replay, extend
-from floq_tf._src.agents import encoders, features
-from floq_tf._src.agents.model import Model
-from floq_tf._src.base import hardware
-from floq_tf._src.base.noise import Noise
-from floq_tf._src.base.observations import History, Observation
-from floq_tf._src.base.spec import Spec, Transition
-from floq_tf._src.benchmarks import flops
-from floq_tf._src.data import placement
-from floq_tf._src.data.replay import MixedReplay
-from floq_tf._src.data.storage import StoredDataset
+from floq_tf._src.data.replay import placement
+from floq_tf._src.data.replay.mixed import MixedReplay
+from floq_tf._src.data.replay.storage import StoredDataset
+from floq_tf._src.experiments.benchmarks import flops
+from floq_tf._src.models.agent import encoders, features
+from floq_tf._src.models.model import Model
+from floq_tf._src.utils import hardware
+from floq_tf._src.utils.noise import Noise
+from floq_tf._src.utils.observations import History, Observation
+from floq_tf._src.utils.spec import Spec, Transition
 
 SPEC = Spec([0], [1], [-1, -1], [1, 1], -1, 0, [("x", 1)], camera_layout=[("eye", [8, 8, 1])])
 

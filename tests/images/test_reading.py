@@ -14,9 +14,9 @@ from gymnasium.spaces import Box
 from minari.data_collector import EpisodeBuffer
 
 from floq_tf import Dataset, InputError
-from floq_tf._src.base import memory
-from floq_tf._src.base.spec import Spec
-from floq_tf._src.tasks import column_order
+from floq_tf._src.data.tasks import column_order
+from floq_tf._src.utils import memory
+from floq_tf._src.utils.spec import Spec
 
 ROWS = 60
 LAST = np.arange(ROWS) % 20 == 19

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 import floq_tf
 from floq_tf import InputError
-from floq_tf._src.data import prefetcher
+from floq_tf._src.data.replay import prefetcher
 from tests import helpers
 
 pytestmark = pytest.mark.slow

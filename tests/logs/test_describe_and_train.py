@@ -9,10 +9,10 @@ import pytest
 
 import floq_tf
 from floq_tf import Dataset, InputError
-from floq_tf._src.analysis import suggestion
-from floq_tf._src.base.spec import Spec
+from floq_tf._src.control import suggestion
+from floq_tf._src.data.tasks import column_order, inspection
 from floq_tf._src.envs.make import make_env
-from floq_tf._src.tasks import column_order, inspection
+from floq_tf._src.utils.spec import Spec
 from tests import helpers
 from tests.logs.episodes import FULL
 from tests.logs.test_tables import COLUMNS, OWN_NAMES, TABLE

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from floq_tf import Dataset, InputError
+from floq_tf._src.data.tasks.task import random_dataset
 from floq_tf._src.envs.make import make_env
-from floq_tf._src.tasks.task import random_dataset
 from tests.logs.episodes import (
     ENDS,
     EPISODE,

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from floq_tf import Dataset, InputError
-from floq_tf._src.tasks import inspection
+from floq_tf._src.data.tasks import inspection
 from tests.conftest import folder_from
 from tests.logs.episodes import ENDS, EPISODE, FULL, PLAIN, STEP, assert_right, frame, pick, without
 

@@ -6,9 +6,9 @@ import tensorflow as tf
 
 import floq_tf
 from floq_tf import Agent, Dataset, GaussianPolicy
-from floq_tf._src.agents.model import Model
-from floq_tf._src.base.spec import Spec, Transition
-from floq_tf._src.ope import behavior, estimator
+from floq_tf._src.control import behavior, estimator
+from floq_tf._src.models.model import Model
+from floq_tf._src.utils.spec import Spec, Transition
 from tests.agents import test_known_values as mdp
 
 pytestmark = pytest.mark.slow

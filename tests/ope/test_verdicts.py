@@ -4,12 +4,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from floq_tf._src.ope import display
-from floq_tf._src.ope.behavior import Behavior
-from floq_tf._src.ope.coverage import Coverage
-from floq_tf._src.ope.estimate import ranked
-from floq_tf._src.ope.fqe_estimator import FQEEstimator
-from floq_tf._src.runs import tuning
+from floq_tf._src.control import display, tuning
+from floq_tf._src.control.behavior import Behavior
+from floq_tf._src.control.coverage import Coverage
+from floq_tf._src.control.fqe_estimator import FQEEstimator
+from floq_tf._src.training.estimates import ranked
 from tests import helpers
 
 NEAR = Coverage(0.01, 0.05, 0.05)

@@ -1,6 +1,6 @@
 import pytest
 
-from floq_tf._src.base import plotting
+from floq_tf._src.utils import plotting
 
 
 @pytest.fixture

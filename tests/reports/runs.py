@@ -4,9 +4,9 @@ import csv
 import functools
 import json
 
-from floq_tf._src.runs import bindings
-from floq_tf._src.runs.config import Config
-from floq_tf._src.sweeps.run import Run
+from floq_tf._src.experiments.sweeps.run import Run
+from floq_tf._src.training import bindings
+from floq_tf._src.training.config import Config
 from tests.helpers import command
 
 

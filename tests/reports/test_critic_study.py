@@ -5,7 +5,7 @@ import pytest
 
 import floq_tf
 from docs.results.critics import compare, freezing, write_data
-from floq_tf._src.sweeps import grid, plan
+from floq_tf._src.experiments.sweeps import grid, plan
 from tests.helpers import ROOT
 
 

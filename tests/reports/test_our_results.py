@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from docs.results.critics import compare
-from floq_tf._src.reports import tables
-from floq_tf._src.runs.sweep_record import PRETRAINING
-from floq_tf._src.sweeps import grid, plan
+from floq_tf._src.experiments.reports import tables
+from floq_tf._src.experiments.sweeps import grid, plan
+from floq_tf._src.training.sweep_record import PRETRAINING
 from tests.helpers import ROOT
 
 RESULTS = ROOT / "docs/results"

@@ -1,7 +1,7 @@
 """The paper's per-task means, through the report, against its per-environment table."""
 
-from floq_tf._src.reports import published
-from floq_tf._src.tasks.paper_tasks import DEFAULT_TASKS
+from floq_tf._src.data.tasks.paper_tasks import DEFAULT_TASKS
+from floq_tf._src.experiments.reports import published
 from tests.reports.runs import report, table, write_run
 
 # Published, and the mean of the five published tasks. docs/paper.md lists the same.

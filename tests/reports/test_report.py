@@ -8,8 +8,8 @@ import pytest
 from markdown_it import MarkdownIt
 from rliable import library, metrics
 
-from floq_tf._src.reports import results, statistics
-from floq_tf._src.runs.sweep_record import PRETRAINING
+from floq_tf._src.experiments.reports import results, statistics
+from floq_tf._src.training.sweep_record import PRETRAINING
 from tests.helpers import ROOT, command
 from tests.reports.runs import report, table, write_run
 

@@ -8,9 +8,9 @@ import tensorflow as tf
 
 import floq_tf
 from floq_tf._src.envs.make import Env
-from floq_tf._src.runs import callbacks
-from floq_tf._src.runs.config import Config
-from floq_tf._src.sweeps import grid, plan
+from floq_tf._src.experiments.sweeps import grid, plan
+from floq_tf._src.training import callbacks
+from floq_tf._src.training.config import Config
 from tests import helpers
 from tests.agents.test_learner import random_dataset
 

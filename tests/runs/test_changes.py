@@ -9,8 +9,8 @@ import pytest
 
 import floq_tf
 from floq_tf import InputError
-from floq_tf._src.base import changes
-from floq_tf._src.runs.config import Config
+from floq_tf._src.training.config import Config
+from floq_tf._src.utils import changes
 from tests import helpers
 from tests.agents.test_learner import random_dataset
 

@@ -8,9 +8,9 @@ import pytest
 import tensorflow as tf
 
 import floq_tf
-from floq_tf._src.runs import launch
-from floq_tf._src.runs.config import Config
-from floq_tf._src.runs.folder import RunFolder
+from floq_tf._src.training import launch
+from floq_tf._src.training.config import Config
+from floq_tf._src.training.folder import RunFolder
 from tests import helpers
 
 pytestmark = pytest.mark.slow

@@ -8,11 +8,11 @@ import tensorflow as tf
 
 import floq_tf
 from floq_tf import InputError
-from floq_tf._src.base import migrate
-from floq_tf._src.runs import bindings, launch, resume
-from floq_tf._src.runs.config import Config
-from floq_tf._src.runs.folder import RunFolder
-from floq_tf._src.sweeps import grid, plan
+from floq_tf._src.experiments.sweeps import grid, plan
+from floq_tf._src.training import bindings, launch, resume
+from floq_tf._src.training.config import Config
+from floq_tf._src.training.folder import RunFolder
+from floq_tf._src.utils import migrate
 from tests import helpers
 
 FIXTURES = helpers.ROOT / "tests/fixtures"

@@ -13,10 +13,10 @@ import numpy as np
 import pytest
 
 from floq_tf import InputError, RunError
-from floq_tf._src.agents.learner import Learner
 from floq_tf._src.envs import video
-from floq_tf._src.runs.checkpoints import Checkpoints
-from floq_tf._src.runs.folder import RunFolder, best_steps
+from floq_tf._src.training.checkpoints import Checkpoints
+from floq_tf._src.training.folder import RunFolder, best_steps
+from floq_tf._src.training.learner import Learner
 from tests import helpers
 from tests.toy_envs import Point
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import floq_tf
-from floq_tf._src.base import seeds
+from floq_tf._src.utils import seeds
 from tests import helpers
 from tests.agents.test_learner import random_dataset
 from tests.toy_envs import Point

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import floq_tf
+from floq_tf._src.control import run_estimates
+from floq_tf._src.data.tasks.task import Task
 from floq_tf._src.envs.evaluation import Evaluator
 from floq_tf._src.envs.make import make_env
-from floq_tf._src.runs import ope
-from floq_tf._src.runs.folder import RunFolder
-from floq_tf._src.tasks.task import Task
+from floq_tf._src.training.folder import RunFolder
 from tests import helpers
 
 DENSE = "tests.toy_envs:DensePoint-v0"
@@ -54,7 +54,7 @@ def test_a_run_has_them_in_its_data_online_and_in_every_later_use(tmp_path):
     online = helpers.replay(root, 80)
     assert set(online["masks"]) == {0, 1}
     np.testing.assert_array_equal(online["rewards"], -online["masks"])
-    logged = ope.read_logs(RunFolder(root), [])[0]
+    logged = run_estimates.read_logs(RunFolder(root), [])[0]
     assert logged.fingerprint() == RunFolder(root).read_record()["data"]["fingerprint"]
     np.testing.assert_array_equal(logged.rewards, -logged.masks)
 

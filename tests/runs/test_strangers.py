@@ -13,11 +13,11 @@ import tensorflow as tf
 
 import floq_tf
 from floq_tf import InputError, RunError
-from floq_tf._src.base import files, plotting
-from floq_tf._src.runs import launch
-from floq_tf._src.runs.config import Config
-from floq_tf._src.runs.folder import RunFolder
 from floq_tf._src.serving.exported_policy import load_policy
+from floq_tf._src.training import launch
+from floq_tf._src.training.config import Config
+from floq_tf._src.training.folder import RunFolder
+from floq_tf._src.utils import files, plotting
 from tests import helpers
 
 BC = ["gin/agents/bc.gin"]
@@ -152,6 +152,6 @@ def test_names_in_any_script_are_drawn_without_boxes():
 
 @pytest.mark.parametrize("name", ['a"b', "a\n#SBATCH --uid=0", "a\\b"])
 def test_a_folder_that_a_job_script_cannot_name_is_refused(name):
-    slurm = pytest.importorskip("floq_tf._src.sweeps.slurm")
+    slurm = pytest.importorskip("floq_tf._src.experiments.sweeps.slurm")
     with pytest.raises(InputError, match="Pick a --root_dir"):
         slurm.Slurm(None, [], Path(name))

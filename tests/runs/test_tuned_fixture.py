@@ -8,8 +8,8 @@ import pytest
 import tensorflow as tf
 
 import floq_tf
-from floq_tf._src.runs import estimates
-from floq_tf._src.runs.folder import RunFolder
+from floq_tf._src.training import estimates
+from floq_tf._src.training.folder import RunFolder
 from tests import helpers
 
 FIXTURE = helpers.ROOT / "tests/fixtures/tuned_v3"

@@ -1,7 +1,7 @@
 import json
 import shutil
 
-from floq_tf._src.runs.folder import RunFolder
+from floq_tf._src.training.folder import RunFolder
 from tests import helpers
 
 

@@ -8,10 +8,10 @@ import pytest
 
 import floq_tf
 from floq_tf import Agent, Dataset, FlowCritic, FlowPolicy, InputError, MonolithicCritic
-from floq_tf._src.runs import preparation
-from floq_tf._src.runs.config import Config
-from floq_tf._src.runs.warm_start import WarmStart
-from floq_tf._src.tasks.task import Data
+from floq_tf._src.data.tasks.task import Data
+from floq_tf._src.training import preparation
+from floq_tf._src.training.config import Config
+from floq_tf._src.training.warm_start import WarmStart
 from tests import helpers
 
 FIXTURE = helpers.ROOT / "tests/fixtures/run_v2"

@@ -10,11 +10,11 @@ import tensorflow as tf
 
 import floq_tf
 from floq_tf import Agent, RunError
-from floq_tf._src.agents.model import Model
-from floq_tf._src.base.observations import Observation
-from floq_tf._src.base.spec import Spec
-from floq_tf._src.networks import kernels
+from floq_tf._src.models.model import Model
+from floq_tf._src.models.networks import kernels
 from floq_tf._src.serving import runtimes
+from floq_tf._src.utils.observations import Observation
+from floq_tf._src.utils.spec import Spec
 from tests import helpers
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::DeprecationWarning")]

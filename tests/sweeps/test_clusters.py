@@ -13,9 +13,9 @@ import distributed
 import psutil
 import pytest
 
-from floq_tf._src.runs import sweep_record
-from floq_tf._src.sweeps import clusters, slurm
-from floq_tf._src.sweeps.devices import Share
+from floq_tf._src.experiments.sweeps import clusters, slurm
+from floq_tf._src.experiments.sweeps.devices import Share
+from floq_tf._src.training import sweep_record
 from tests import helpers
 from tests.sweeps.processes import processes_of, wait_for
 

@@ -12,15 +12,15 @@ import distributed
 import filelock
 import pytest
 
-from floq_tf._src.base.errors import InputError, RunError
-from floq_tf._src.reports import results
-from floq_tf._src.runs import sweep_record
-from floq_tf._src.runs.config import Config
-from floq_tf._src.sweeps import datasets, devices, driver, grid, plan, slurm, worker
-from floq_tf._src.sweeps.clusters import Cluster
-from floq_tf._src.sweeps.devices import Share
-from floq_tf._src.sweeps.run import Run
-from floq_tf._src.tasks import regeneration
+from floq_tf._src.data.tasks import regeneration
+from floq_tf._src.experiments.reports import results
+from floq_tf._src.experiments.sweeps import datasets, devices, driver, grid, plan, slurm, worker
+from floq_tf._src.experiments.sweeps.clusters import Cluster
+from floq_tf._src.experiments.sweeps.devices import Share
+from floq_tf._src.experiments.sweeps.run import Run
+from floq_tf._src.training import sweep_record
+from floq_tf._src.training.config import Config
+from floq_tf._src.utils.errors import InputError, RunError
 from tests.helpers import ROOT, command
 
 KILLED = distributed.KilledWorker("task", types.SimpleNamespace(address="worker"), 3)
@@ -146,7 +146,7 @@ def test_more_workers_than_cores_share_them_and_0_hides_the_gpus(machine):
 
 def test_a_run_ends_with_its_worker_even_while_it_waits(tmp_path):
     with filelock.FileLock(tmp_path / ".sweep.lock"):
-        args = [sys.executable, "-m", "floq_tf._src.sweeps.child", tmp_path, "{}"]
+        args = [sys.executable, "-m", "floq_tf._src.experiments.sweeps.child", tmp_path, "{}"]
         assert subprocess.run(args, input="", timeout=50).returncode == -15
 
 

@@ -5,13 +5,13 @@ import itertools
 
 import pytest
 
-from floq_tf._src.base.gin_files import BUNDLED
-from floq_tf._src.reports import protocol, published
-from floq_tf._src.runs import bindings
-from floq_tf._src.runs.config import Config
-from floq_tf._src.sweeps import grid, plan
-from floq_tf._src.sweeps.run import owning
-from floq_tf._src.tasks.paper_tasks import PaperTask
+from floq_tf._src.data.tasks.paper_tasks import PaperTask
+from floq_tf._src.experiments.reports import protocol, published
+from floq_tf._src.experiments.sweeps import grid, plan
+from floq_tf._src.experiments.sweeps.run import owning
+from floq_tf._src.training import bindings
+from floq_tf._src.training.config import Config
+from floq_tf._src.utils.gin_files import BUNDLED
 from tests.helpers import command
 
 QUICKSTART = "--gin_file=gin/quickstart.gin"

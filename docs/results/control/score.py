@@ -15,7 +15,7 @@ import gymnasium
 import numpy as np
 
 import floq_tf
-from floq_tf._src.commands import cli
+from floq_tf._src.utils import cli
 
 
 def tank(agent, **constants) -> dict:
@@ -94,9 +94,8 @@ PLANTS = {
 
 if __name__ == "__main__":
     cli.start_tensorflow()
-    from floq_tf._src.ope import estimator
-    from floq_tf._src.runs import ope
-    from floq_tf._src.runs.folder import RunFolder
+    from floq_tf._src.control import estimator, run_estimates
+    from floq_tf._src.training.folder import RunFolder
 
     plant, run, steps = sys.argv[1], RunFolder(sys.argv[2]), set(map(int, sys.argv[3:]))
     agent_log = run.read_record()["data"]["path"]
@@ -106,7 +105,7 @@ if __name__ == "__main__":
         for step in sorted(steps & set(kept) | {kept[-1]}):
             agent = floq_tf.load(folder, step)
             if not (found := step == kept[-1] and tuning["estimates"].get(folder.name)):
-                logs = None if fitted else ope.read_logs(run, [])
+                logs = None if fitted else run_estimates.read_logs(run, [])
                 fitted = fitted or estimator.fit(logs, agent.model, seed=agent.seed)
                 found = vars(fitted.estimate(agent.model, deterministic=True))
             is_kept = folder.name == tuning["chosen"] and step == kept[-1]

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from floq_tf._src.data.tasks.ogbench_data import OGBench
+from floq_tf._src.data.tasks.task import Task
 from floq_tf._src.envs.make import make_env
-from floq_tf._src.tasks.ogbench_data import OGBench
-from floq_tf._src.tasks.task import Task
 
 Arrays = dict[str, np.ndarray]
 

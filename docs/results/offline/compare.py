@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import floq_tf
-from floq_tf._src.commands import cli
+from floq_tf._src.utils import cli
 
 
 def flow_critic(width: int) -> "floq_tf.FlowCritic":
@@ -29,14 +29,14 @@ def flow_critic(width: int) -> "floq_tf.FlowCritic":
 
 def main(folder: Path, evaluator: str, out: Path, every: int) -> None:
     cli.start_tensorflow()
-    from floq_tf._src.ope.estimator import fit
-    from floq_tf._src.runs import ope
-    from floq_tf._src.runs.folder import RunFolder
+    from floq_tf._src.control import run_estimates
+    from floq_tf._src.control.estimator import fit
+    from floq_tf._src.training.folder import RunFolder
 
     is_pendulum = (folder / "log.npz").exists()
     critic = flow_critic(64 if is_pendulum else 128) if evaluator == "flow" else None
     updates = None if is_pendulum else 5000  # Half the default.
-    parts = ope.read_logs(RunFolder(folder / "fql"), [])
+    parts = run_estimates.read_logs(RunFolder(folder / "fql"), [])
     estimators, rows = {}, []
     for name, truth in list(json.loads((folder / "truth.json").read_text()).items())[::every]:
         run, step = name.split("/")

@@ -11,17 +11,18 @@ from pathlib import Path
 
 import numpy as np
 
-from floq_tf._src.commands import cli
+from floq_tf._src.utils import cli
 
 cli.start_tensorflow()
 
 import floq_tf  # noqa: E402
-from floq_tf._src.base.observations import Observation  # noqa: E402
-from floq_tf._src.envs.episodes import Actor, play  # noqa: E402
+from floq_tf._src.envs.episodes import play  # noqa: E402
 from floq_tf._src.envs.make import Env, make_env  # noqa: E402
-from floq_tf._src.runs import launch  # noqa: E402
-from floq_tf._src.runs.config import Config  # noqa: E402
-from floq_tf._src.runs.folder import RunFolder  # noqa: E402
+from floq_tf._src.training import launch  # noqa: E402
+from floq_tf._src.training.config import Config  # noqa: E402
+from floq_tf._src.training.folder import RunFolder  # noqa: E402
+from floq_tf._src.utils.actor import Actor  # noqa: E402
+from floq_tf._src.utils.observations import Observation  # noqa: E402
 
 FQL, BC = "gin/agents/fql.gin", "gin/agents/bc.gin"
 PENDULUM = ["gin/quickstart.gin"]

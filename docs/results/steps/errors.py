@@ -10,12 +10,12 @@ import sys
 import numpy as np
 import scipy.stats
 
-from floq_tf._src.commands import cli
+from floq_tf._src.utils import cli
 
 cli.start_tensorflow()
 
 import floq_tf  # noqa: E402
-from floq_tf._src.data.returns import discounted_sums  # noqa: E402
+from floq_tf._src.data.replay.returns import discounted_sums  # noqa: E402
 from floq_tf._src.envs.evaluation import Evaluator  # noqa: E402
 from floq_tf._src.envs.make import make_env  # noqa: E402
 

@@ -1,1 +1,1 @@
-"""Transitions on the device, and replay."""
+"""From files to a `Dataset`, and from there to batches."""

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from floq_tf._src.base import hardware, memory, seeds
-from floq_tf._src.base.observations import Observation
-from floq_tf._src.base.processes import Ask, Workers
 from floq_tf._src.envs.episodes import Episode, play
 from floq_tf._src.envs.make import Env, make_env
+from floq_tf._src.utils import hardware, memory, seeds
+from floq_tf._src.utils.observations import Observation
+from floq_tf._src.utils.processes import Ask, Workers
 
 Policy = Callable[[Observation, int, int], np.ndarray]
 _WORKER_BYTES = 2**29  # A process with one of OGBench's simulators takes up to this.

@@ -10,13 +10,13 @@ import gymnasium
 import numpy as np
 from typing_extensions import Self
 
-from floq_tf._src.base import extras, images, layouts, user_code
-from floq_tf._src.base.errors import InputError
-from floq_tf._src.base.images import Cameras
-from floq_tf._src.base.observations import History, Observation
-from floq_tf._src.base.spec import Layout
-from floq_tf._src.envs import rendering, spaces
+from floq_tf._src.envs import spaces
 from floq_tf._src.envs.ogbench_ids import OGBenchId
+from floq_tf._src.utils import extras, images, layouts, rendering, user_code
+from floq_tf._src.utils.errors import InputError
+from floq_tf._src.utils.images import Cameras
+from floq_tf._src.utils.observations import History, Observation
+from floq_tf._src.utils.spec import Layout
 
 gymnasium.register("DotReach-v0", "floq_tf._src.envs.dot_reach:DotReach", max_episode_steps=20)
 

@@ -2,7 +2,7 @@
 
 import importlib.metadata
 
-from floq_tf._src.base.errors import InputError
+from floq_tf._src.utils.errors import InputError
 
 # From this version on, contacts differ: joint velocities by 8 to 35% after 20 steps.
 FIRST_CHANGED = 3, 5

@@ -6,10 +6,10 @@ import gymnasium
 import numpy as np
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete
 
-from floq_tf._src.base import images, layouts
-from floq_tf._src.base.errors import InputError
-from floq_tf._src.base.images import Cameras
-from floq_tf._src.base.spec import Layout
+from floq_tf._src.utils import images, layouts
+from floq_tf._src.utils.errors import InputError
+from floq_tf._src.utils.images import Cameras
+from floq_tf._src.utils.spec import Layout
 
 
 def check_actions(action_space: gymnasium.Space, name: str) -> None:

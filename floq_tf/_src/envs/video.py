@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import PIL.Image
 
-from floq_tf._src.base.errors import RunError
-from floq_tf._src.envs import rendering
 from floq_tf._src.envs.episodes import Episode
 from floq_tf._src.envs.make import make_env
+from floq_tf._src.utils import rendering
+from floq_tf._src.utils.errors import RunError
 
 RENDERERS = ("egl", "glfw", "osmesa") if sys.platform == "linux" else ("",)
 GIF_FRAMES, GIF_WIDTH = 150, 256  # Small enough for TensorBoard.

@@ -2,7 +2,7 @@
 
 import tensorflow as tf
 
-from floq_tf._src.base.settings import MAX_CANDIDATES
+from floq_tf._src.utils.settings import MAX_CANDIDATES
 
 
 def shaped(name: str, values: tf.Tensor, shape: tuple, rows: tf.Tensor | None) -> tf.Tensor:

@@ -4,9 +4,9 @@ import json
 import math
 from typing import Any
 
-from floq_tf._src.agents.model import Model
-from floq_tf._src.base.settings import MAX_CANDIDATES, MAX_STEPS
+from floq_tf._src.models.model import Model
 from floq_tf._src.serving import tracing
+from floq_tf._src.utils.settings import MAX_CANDIDATES, MAX_STEPS
 
 FORMAT_VERSION = 1
 NAME = "floq.json"

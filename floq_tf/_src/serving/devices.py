@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
-from floq_tf._src.agents.inference import Inference
-from floq_tf._src.agents.model import Model
-from floq_tf._src.base import files, hardware
-from floq_tf._src.base.errors import InputError, RunError, one_line
-from floq_tf._src.networks import kernels
+from floq_tf._src.models.agent.inference import Inference
+from floq_tf._src.models.model import Model
+from floq_tf._src.models.networks import kernels
 from floq_tf._src.serving import description, signatures, tracing
 from floq_tf._src.serving.runtimes import RUNTIMES, Arrays, Runtime
 from floq_tf._src.serving.signatures import Outputs, SignatureSpec
+from floq_tf._src.utils import files, hardware
+from floq_tf._src.utils.errors import InputError, RunError, one_line
 
 TOLERANCE = 1e-4  # Of the actions' half range, and of the largest Q.
 _SIGNATURES = {"policy": "one_step", "critic": "serving_default", "best_of_n": "with_noise"}

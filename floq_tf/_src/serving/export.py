@@ -6,10 +6,10 @@ from pathlib import Path
 
 import tensorflow as tf
 
-from floq_tf._src.agents.model import Model
-from floq_tf._src.base import files
-from floq_tf._src.base.errors import InputError
+from floq_tf._src.models.model import Model
 from floq_tf._src.serving import description, signatures, tf_serving, tracing
+from floq_tf._src.utils import files
+from floq_tf._src.utils.errors import InputError
 
 DESCRIPTION = f"assets.extra/{description.NAME}"
 log = logging.getLogger(__name__)

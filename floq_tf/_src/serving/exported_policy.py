@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from floq_tf._src.base.errors import InputError
-from floq_tf._src.base.observations import Observation
-from floq_tf._src.envs.episodes import Actor
 from floq_tf._src.serving import tf_serving
 from floq_tf._src.serving.description import FORMAT_VERSION
 from floq_tf._src.serving.export import DESCRIPTION
+from floq_tf._src.utils.actor import Actor
+from floq_tf._src.utils.errors import InputError
+from floq_tf._src.utils.observations import Observation
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from floq_tf._src.base import extras
+from floq_tf._src.utils import extras
 
 Arrays = dict[str, np.ndarray]
 _OPSET = 18

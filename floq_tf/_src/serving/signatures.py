@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from floq_tf._src.agents.inference import Inference
-from floq_tf._src.learning.critic import CriticModule
-from floq_tf._src.learning.parts import Signature
+from floq_tf._src.models.agent.inference import Inference
+from floq_tf._src.models.critic import CriticModule
+from floq_tf._src.models.parts import Signature
 
 Outputs = dict[str, tf.Tensor]
 

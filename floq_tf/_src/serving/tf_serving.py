@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
-from floq_tf._src.base import files
+from floq_tf._src.utils import files
 
 CONFIG = "models.config"
 WARMUP = "assets.extra/tf_serving_warmup_requests"

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from floq_tf._src.agents.inference import Inference
-from floq_tf._src.base.errors import InputError
-from floq_tf._src.base.observations import Observation
-from floq_tf._src.base.settings import MAX_CANDIDATES, MAX_STEPS
-from floq_tf._src.base.spec import Spec
-from floq_tf._src.networks import kernels
+from floq_tf._src.models.agent.inference import Inference
+from floq_tf._src.models.networks import kernels
 from floq_tf._src.serving import checks
 from floq_tf._src.serving.signatures import Outputs, SignatureSpec
+from floq_tf._src.utils.errors import InputError
+from floq_tf._src.utils.observations import Observation
+from floq_tf._src.utils.settings import MAX_CANDIDATES, MAX_STEPS
+from floq_tf._src.utils.spec import Spec
 
 LIMITS = {"num_steps": MAX_STEPS, "num_candidates": MAX_CANDIDATES}
 MAX_CANDIDATES_PER_CALL = 2**18  # Rows times candidates, which decide the memory of a call.

@@ -1,1 +1,0 @@
-"""What the commands share: flags, the console and starting TensorFlow."""

@@ -1,0 +1,1 @@
+"""Learning from a plant's log: estimates, tuning and advice."""

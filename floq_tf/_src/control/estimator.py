@@ -1,0 +1,118 @@
+"""From a log and an agent to an estimate, by the estimator that the log supports."""
+
+import logging
+import numbers
+from collections.abc import Sequence
+from typing import Literal
+
+from floq_tf._src.control import dynamics, fitted_q
+from floq_tf._src.control.estimate import Estimator
+from floq_tf._src.control.fqe_estimator import FQEEstimator
+from floq_tf._src.control.logs import Logs
+from floq_tf._src.control.model_estimator import ModelEstimator
+from floq_tf._src.data.tables.load_report import listed
+from floq_tf._src.data.tasks.dataset import Dataset
+from floq_tf._src.models.critic import Critic
+from floq_tf._src.models.model import Model
+from floq_tf._src.training.agent import Agent
+from floq_tf._src.training.estimates import Estimate
+from floq_tf._src.utils import layouts
+from floq_tf._src.utils.errors import InputError
+
+log = logging.getLogger(__name__)
+
+KINDS = "auto", "model", "fqe"
+_FEWEST_ROWS, _FEWEST_SEGMENTS = 500, 12  # To learn a model from, and to test it on.
+
+
+def estimate(
+    agent: Agent,
+    dataset: Dataset,
+    *,
+    critic: Critic | None = None,
+    updates: int | None = None,
+    seed: int = 0,
+    estimator: Literal["auto", "model", "fqe"] = "auto",
+    deterministic: bool = False,
+) -> Estimate:
+    """Estimates from `dataset` alone whether the agent's policy is better than the logged one.
+
+    This is off-policy evaluation. The policy is rolled out in an ensemble that has learned the
+    dynamics, if that predicts held-out segments of the log well. Otherwise it is judged by fitted
+    Q evaluation (FQE; Le et al. 2019, arXiv 1903.08738), in which a new critic learns
+    Q(s, a) = r + gamma Q(s', pi(s')).
+
+    Args:
+      agent: trained. It is judged as it acts, with best of N and chunks.
+      dataset: logs in time order, which need not be those that it was trained on. If it names an
+        incumbent, the policy is compared with that.
+      critic: the settings of FQE's critic. By default a small `MonolithicCritic`.
+      updates: of each of FQE's fits. By default, enough for the horizon.
+      seed: of the estimator.
+      estimator: 'model', 'fqe', or 'auto' as above. With `critic` or `updates`, 'auto' is FQE.
+      deterministic: judges the agent as `controller()` and the `deterministic` signature act.
+
+    Returns:
+      The policy's `value`, the logs' `behavior_value`, a 95% interval of their difference, and a
+      `verdict` with its `reason`: see docs/estimates.md.
+
+    >>> floq_tf.estimate(agent, dataset, updates=10).verdict  # After `fit`'s example.
+    'cannot tell'
+    """
+    if not isinstance(dataset, Dataset):
+        raise InputError("dataset must be a floq_tf.Dataset: see Dataset.load(...).")
+    if not isinstance(critic, Critic | None):
+        raise InputError(f"critic must be settings such as floq_tf.FlowCritic(), not {critic!r}.")
+    if not isinstance(seed, numbers.Integral) or seed < 0:
+        raise InputError(f"seed must be a whole number from 0 on, not {seed!r}.")
+    fitted = fit([dataset], agent.model, estimator, critic, updates, seed)
+    return fitted.estimate(agent.model, deterministic)
+
+
+def fit(
+    parts: Sequence[Dataset],
+    model: Model,
+    kind: str = "auto",
+    critic: Critic | None = None,
+    updates: int | None = None,
+    seed: int = 0,
+) -> Estimator:
+    """For `model`, and for any other checkpoint of its run."""
+    if kind not in KINDS:
+        raise InputError(f"estimator must be one of {KINDS}, not {kind!r}.")
+    if updates is not None and not (
+        isinstance(updates, numbers.Integral) and updates >= fitted_q.SNAPSHOTS
+    ):
+        raise InputError(f"updates must be {fitted_q.SNAPSHOTS} or more, not {updates!r}.")
+    if kind == "model" and (critic or updates):
+        raise InputError(
+            "critic and updates are FQE's, so they do not go with the model estimator."
+        )
+    logs, learned = Logs(parts, model), None
+    is_enough = len(logs.segments) >= _FEWEST_ROWS and logs.segments[-1] >= _FEWEST_SEGMENTS - 1
+    if kind == "model" and not is_enough:
+        raise InputError(
+            f"A learned model takes {_FEWEST_ROWS} transitions in {_FEWEST_SEGMENTS} episodes or "
+            f"segments, and the logs have {len(logs.segments):,} in {logs.segments[-1] + 1:,}."
+        )
+    if kind != "fqe" and is_enough and not (critic or updates):
+        log.info("Learning a model of the dynamics.")
+        learned = ModelEstimator(logs, model, seed)
+        if kind == "model" or not learned.doubt:
+            _announce(learned, model)
+            return learned
+        log.info("Using fitted Q evaluation, since %s.", learned.doubt)
+    fallback = FQEEstimator(logs, model, critic, updates, seed)
+    fallback.model_error = learned.model_error if learned else None
+    return fallback
+
+
+def _announce(learned: ModelEstimator, model: Model) -> None:
+    spec = model.spec
+    names = layouts.column_names("observations", spec.observation_layout, spec.observation_size)
+    replayed = [name for name, own in zip(names, learned.dynamics.replayed, strict=True) if own]
+    log.info(
+        "Over %d held-out steps, its error is %.1f%% of how far the observations move. Columns "
+        "that it replays from the log: %s.",
+        dynamics.TEST_STEPS, 100 * learned.model_error, listed(replayed),
+    )  # fmt: skip

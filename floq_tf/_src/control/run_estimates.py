@@ -1,0 +1,82 @@
+"""Off-policy evaluation of a run's checkpoints, from its own logs or from others."""
+
+import contextlib
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from floq_tf._src.control import display, estimator
+from floq_tf._src.control.logs import refuse_images
+from floq_tf._src.control.model_estimator import ModelEstimator
+from floq_tf._src.data.tasks import column_order
+from floq_tf._src.data.tasks.dataset import Dataset
+from floq_tf._src.envs.make import make_env
+from floq_tf._src.models.model import Model
+from floq_tf._src.training import estimates
+from floq_tf._src.training.checkpoints import Checkpoints
+from floq_tf._src.training.config import Config
+from floq_tf._src.training.estimates import Estimate, ranked
+from floq_tf._src.training.folder import RunFolder
+from floq_tf._src.training.storage import load_with
+from floq_tf._src.utils.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def estimate_run(
+    folder: RunFolder,
+    step: str,
+    parts: Callable[[], list[Dataset]],
+    best_of_n: dict[str, Any],
+    deterministic: bool = False,
+    **options: Any,
+) -> tuple[list[Estimate], bytes | None]:
+    """The estimates, and a picture of the best one's rollouts if there were any.
+
+    `step` may be 'all'. If the agent acts as in the run, that decides its best step. `options` are
+    those of `estimator.fit`.
+    """
+    agent = load_with(folder.root, "latest" if step == "all" else step, **best_of_n)
+    model, checkpoints = agent.model, Checkpoints(folder.checkpoints)
+    refuse_images(model)  # Before they are read.
+    fitted, found, picture = estimator.fit(parts(), model, **options), [], None
+    for kept in checkpoints.steps() if step == "all" else [model.step]:
+        try:
+            if folder.read_spec(kept) != model.spec:
+                model = Model(agent, folder.read_spec(kept))
+            model.restore(checkpoints.read(kept), kept)
+        except InputError as error:  # Damaged, or dropped since by a training that still runs.
+            log.warning("%s. Going on without it.", error)
+            continue
+        found.append(fitted.estimate(model, deterministic))
+        if isinstance(fitted, ModelEstimator) and ranked(found)[0] is found[-1]:
+            picture = display.rollouts(fitted, model, deterministic)
+    if step == "all" and not best_of_n:
+        estimates.write(folder, found, agent)
+    return found, picture
+
+
+def read_logs(folder: RunFolder, others: list[str], incumbent: str | None = None) -> list[Dataset]:
+    config, source = Config.of_run(folder), folder.read_record()["data"]
+    task, spec = config.task, folder.read_spec()
+    task.incumbent = incumbent or task.incumbent
+    if Path((reward := (source or {}).get("reward", "")).rpartition(":")[0]).is_file():
+        task.reward = reward
+    if others:
+        task.dataset = tuple(others)
+        return task.data(task.read_logs(), None, {}).parts
+    if not source or source["origin"] == "Python":
+        raise InputError(f"{folder.root} got its data from Python. Name a log with --dataset.")
+    if task.dataset and source["origin"] == "file" and Path(source["path"]).exists():
+        task.dataset = source["path"]  # It may have been named from another working directory.
+    with contextlib.ExitStack() as stack:
+        env = stack.enter_context(make_env(task.environment)) if task.environment else None
+        try:
+            data = task.load(env and env.arranged(spec.observation_layout), config.ogbench, source)
+        except InputError as error:
+            raise InputError(f"{error.message}\nIf the logs have moved, pass --dataset.") from None
+    column_order.arrange(data.training, spec)
+    if data.training.fingerprint() != source.get("log_fingerprint", source["fingerprint"]):
+        log.warning("The logs have changed since the run was trained. Using them as they are now.")
+    return data.parts

@@ -1,1 +1,0 @@
-"""One file per critic, behind the interface in learning/critic.py."""

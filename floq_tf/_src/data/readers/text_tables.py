@@ -1,0 +1,203 @@
+"""CSV and its kin, as people save them. This finds the dialect, and pyarrow parses it."""
+
+import codecs
+import collections
+import csv
+import functools
+import gzip
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from floq_tf._src.data.readers import arrow_tables
+from floq_tf._src.data.tables.cells import GROUPED
+from floq_tf._src.data.tables.steps import Steps
+from floq_tf._src.utils import files, memory, progress
+from floq_tf._src.utils.errors import InputError
+
+_Dialect = tuple[str, int, list[str], list[list[str]]]
+"""The delimiter, the header's index and names, and some rows."""
+_HEAD_LINES = 300
+_NUMERIC = re.compile(r"\s*[-+\u2212]?[.,]*\d[\d.,]*([eE][-+]?\d+)?\s*")
+_QUOTED_HEADER = re.compile(rb'(?:[^"\r\n]*"[^"]{0,200}")+')
+_MOST_SWELLING = 200  # Of gzip. Logs reach about 20.
+_COPIES = 6  # Of a text, that reading it holds at once.
+
+
+def decoded(path: Path) -> tuple[bytes, list[str]]:
+    """Its text as UTF-8, and what had to be assumed."""
+    room, notes = max(memory.available() // _COPIES, memory.PIECE_BYTES), []
+    with path.open("rb") as file:
+        stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+        data = stream.read(min(room, _MOST_SWELLING * path.stat().st_size + memory.PIECE_BYTES))
+        if stream.read(1):
+            raise InputError(
+                f"The dataset {path} holds over {len(data) / 1e9:.1f} GB of text: too much for the "
+                "free memory, or for a file of its size. Use fewer rows, or Parquet."
+            )
+    if data.startswith(b"version https://git-lfs"):
+        raise InputError(f"The dataset {path} is only a pointer to its file. Run git lfs pull.")
+    if data.startswith(b"\x80"):
+        raise InputError(
+            f"The dataset {path} is a pickle, which could run code and is never opened. Save its "
+            "arrays with numpy.savez."
+        )
+    if not data.isascii() or b"\0" in data[:4]:
+        try:
+            text = data.decode(files.encoding_of(data))
+        except UnicodeDecodeError:  # Numbers are the same in every code page.
+            text = codecs.decode(data, "cp1252", "replace")
+            notes.append("It is not UTF-8, so its names are read as Western European (cp1252).")
+        data = text.replace("\ufeff", "").encode()
+    if not data.strip(b"\0\x1a \t\r\n"):
+        raise InputError(f"The dataset {path} is empty.")
+    if data.count(b"\0", 0, 1000) > 1:
+        raise InputError(f"The dataset {path} is in none of the formats of docs/log-formats.md.")
+    return data.rstrip(b"\0\x1a"), notes
+
+
+def read(data: bytes, path: Path) -> Steps:
+    is_open, data, folded = data[-1] not in b"\r\n", data.rstrip() + b"\n", 0
+    if (header := _QUOTED_HEADER.match(data[: 2**20])) and (folded := header[0].count(b"\n")):
+        data = re.sub(rb"\r?\n", b" ", header[0]) + data[header.end() :]
+    head = data[: 2**22].decode(errors="ignore").replace("\r\n", "\n").replace("\r", "\n")
+    lines = head.split("\n", _HEAD_LINES)[:-1]
+    if len(lines) == 1 and not any(map(_NUMERIC.fullmatch, re.split(r"[,;\t| ]", lines[0]))):
+        return Steps({}, str(path))  # A header alone.
+    delimiter, top, names, sample = _dialect(lines, path)
+    if delimiter == " ":
+        data = re.sub(rb"(?m)^[ #]+| +(?=[ \r\n])", b"", data)
+    elif f'{delimiter} "' in head:
+        data = data.replace(f'{delimiter} "'.encode(), f'{delimiter}"'.encode())
+    skipped: list[Any] = []
+
+    def skip(row: Any) -> str:
+        skipped.append(row)
+        return "skip"
+
+    numbers = list(map(str, range(len(names))))
+    reader = pyarrow.csv.open_csv(
+        pa.BufferReader(data),
+        pyarrow.csv.ReadOptions(
+            use_threads=False, block_size=2**24, skip_rows=top + 1, column_names=numbers
+        ),
+        pyarrow.csv.ParseOptions(
+            delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False,
+            invalid_row_handler=skip,
+        ),
+        pyarrow.csv.ConvertOptions(
+            column_types=dict.fromkeys(numbers, pa.string()), null_values=[""],
+            strings_can_be_null=True,
+        ),
+    )  # fmt: skip
+    batches = []
+    with progress.bar(f"Reading {path.name}", data.count(b"\n"), "row") as bar:
+        for batch in reader:
+            batches.append(batch)
+            bar.update(len(batch))
+    table = pa.Table.from_batches(batches, reader.schema).rename_columns(names)
+    for row in skipped:
+        if row.text.strip(f' \t"{delimiter}') and not row.text.lstrip().startswith("#"):
+            raise InputError(
+                f"In {path}: line {row.number} has {row.actual_columns} cells, but the header in "
+                f"line {top + 1} has {row.expected_columns}. It begins {row.text[:40]!r}."
+            )
+    if b'"' in data:
+        _check_quotes(table, delimiter, path)
+    origins = np.arange(len(table) + len(skipped)) + top + 2
+    origins = np.delete(origins, [row.number - top - 2 for row in skipped])
+    if not (real := _real_rows(table)).all():
+        table, origins = table.filter(real), origins[real]
+    has_units = [any(map(_NUMERIC.fullmatch, row)) for row in sample[:2]] == [False, True]
+    if has_units := has_units and int(origins[0]) == top + 2:
+        table, origins = table[1:], origins[1:]
+    steps = arrow_tables.steps_of(table, str(path), _decimal_mark(sample, delimiter))
+    steps.lines = origins + folded
+    steps.notes += [f"Line {top + 2} holds no numbers, and is taken for units."] * has_units
+    lengths = pc.utf8_length(table.column(-1)[-200:]).fill_null(0).to_numpy()
+    if is_open and len(lengths) > 2 and lengths[-1] < np.quantile(lengths[:-1], 0.1) - 1:
+        steps.warnings.append("the last line stops short, as if the file were cut. Check its end.")
+    return steps
+
+
+def _dialect(lines: list[str], path: Path) -> _Dialect:
+    """The header is the first line of names that is as wide as the data. A title is not."""
+    found: list[_Dialect] = []
+    bare: list[_Dialect] = []  # Without a header, so that columns go by their positions.
+    for delimiter in ",;\t| ":
+        if delimiter == " " and found:
+            break
+        rows = [_split(line, delimiter) for line in lines]
+        is_data = [any(map(_NUMERIC.fullmatch, row)) for row in rows]
+        widths = collections.Counter(len(r) for r, data in zip(rows, is_data, strict=True) if data)
+        if not widths or (width := widths.most_common(1)[0][0]) < 2:
+            continue
+        for top, row in enumerate(rows):
+            names = [name for name in row if name and not _NUMERIC.fullmatch(name)]
+            if is_data[top] and len(row) == width and len(names) <= width / 2:
+                if sum(map(bool, row)) > width / 2:  # Data, before any header.
+                    bare.append((delimiter, top - 1, list(map(str, range(width))), rows[top:]))
+                    break
+            elif len(names) > max(1, width / 2) and abs(len(row) - width) <= 1:
+                header = [row[0].lstrip("# "), *row[1:], ""][:width]
+                if len(row) == width or not (row[-1] and rows[is_data.index(True, top + 1)][-1]):
+                    found.append((delimiter, top, header, rows[top + 1 :]))
+                    break
+    if not (found or bare):
+        raise InputError(
+            f"The dataset {path} is no table that can be read: it needs rows with "
+            "equally many cells, between commas, semicolons or tabs."
+        )
+    return min(found or bare, key=lambda dialect: (dialect[1], -len(dialect[2])))
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    line = line.strip(" #") if delimiter == " " else line
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return []
+    return [cell.strip() for cell in cells]
+
+
+def _check_quotes(table: pa.Table, delimiter: str, path: Path) -> None:
+    """A quote that is never closed would take the rows below it for its own text."""
+    a_row = r"[\r\n]" + rf"[^\r\n]*[{delimiter}]" * (table.num_columns - 1)
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if pc.any(pc.match_substring(column, delimiter)).as_py():
+            row = pc.index(pc.match_substring_regex(column, a_row), True).as_py()
+            if row >= 0:
+                raise InputError(f"In {path}: a quote in {name!r}, row {row}, is not closed.")
+
+
+def _real_rows(table: pa.Table) -> np.ndarray:
+    """Not empty ones or comments, nor the header again where files were joined."""
+    real = np.ones(len(table), bool)
+    first = next(i for i, name in enumerate(table.column_names) if name)
+    cells = pc.utf8_trim_whitespace(table[first]).fill_null("")
+    real[pc.equal(cells, table.column_names[first]).to_numpy()] = False
+    real[pc.starts_with(cells, "# ").to_numpy()] = False
+    if len(unsure := np.flatnonzero(pc.equal(cells, "").to_numpy())):
+        lengths = (pc.utf8_length(pc.utf8_trim_whitespace(x)) for x in table.take(unsure).columns)
+        real[unsure] = functools.reduce(np.add, (x.fill_null(0).to_numpy() for x in lengths)) > 0
+    return real
+
+
+def _decimal_mark(rows: list[list[str]], delimiter: str) -> str | None:
+    """From the numbers in which a mark cannot be between thousands."""
+    votes = {".": 0, ",": 0}
+    cells = [
+        cell.replace("\u2212", "-") for row in rows for cell in row if _NUMERIC.fullmatch(cell)
+    ]
+    for mark, other in ".,", ",.":
+        grouped = re.compile(GROUPED % (re.escape(mark), re.escape(other)))
+        decimal = re.compile(rf"[^{mark}]*[{mark}][^.,]*")
+        votes[mark] = sum(bool(decimal.fullmatch(x) and not grouped.match(x)) for x in cells)
+    if any(votes.values()):
+        return max(votes, key=votes.__getitem__)
+    return "," if delimiter == ";" and any("," in cell for cell in cells) else None

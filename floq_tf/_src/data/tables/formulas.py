@@ -1,0 +1,103 @@
+"""What a user works out from a table's columns: a reward, and the rows of the incumbent."""
+
+import ast
+import functools
+import inspect
+import re
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from floq_tf._src.data.tables import roles
+from floq_tf._src.data.tables.load_report import listed
+from floq_tf._src.data.tables.table import LARGEST, Table
+from floq_tf._src.utils import typos
+from floq_tf._src.utils.errors import InputError
+
+Reward = Callable[..., Any]
+"""From `row`, and then as far as it takes them `next_row` and `previous_row`, to rewards [N]."""
+
+
+class _Columns(Mapping):
+    """A table's columns at some of its rows. `aliases` name columns to read at other rows."""
+
+    def __init__(self, table: Table, rows: np.ndarray, aliases: Mapping[str, Callable]):
+        self._table, self._rows, self._aliases = table, rows, aliases
+
+    def __getitem__(self, key: str) -> np.ndarray:
+        if key in self._aliases:
+            return self._aliases[key]()
+        return self._table.column(_key(self._table, key, "the reward"))[self._rows]
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._table.keys
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._table.keys)
+
+    def __len__(self) -> int:
+        return len(self._table.keys)
+
+
+def rewards(
+    table: Table, function: Reward, rows: np.ndarray, next_rows: np.ndarray, ends: np.ndarray
+) -> np.ndarray:
+    """Of the transitions that begin in the table's `rows`. A first row is its own previous one."""
+    now, aliases = _Columns(table, rows, {}), {}
+    if "next_observations" in table:
+        pairs = zip(table.roles["observations"], table.roles["next_observations"], strict=False)
+        aliases = {key: functools.partial(now.__getitem__, following) for key, following in pairs}
+    previous_rows = np.where(np.roll(ends, 1), rows, np.roll(rows, 1))
+    arguments = now, _Columns(table, next_rows, aliases), _Columns(table, previous_rows, {})
+    parameters = inspect.signature(function).parameters.values()
+    count = sum(parameter.default is parameter.empty for parameter in parameters)
+    try:
+        values = np.asarray(function(*arguments[:count]), np.float64)
+    except InputError:
+        raise
+    except Exception as error:  # The user's code can raise anything.
+        raise InputError(
+            f"The reward function failed: {error!r}\nIt takes (row, next_row), in which each "
+            "column is an array with a value for every step. So use np.where for `if`, and "
+            "np.maximum for `max`."
+        ) from error
+    if values.shape not in (rows.shape, (*rows.shape, 1)):
+        table.report.fail(f"the reward function gives the shape {values.shape}, not {rows.shape}.")
+    if (bad := ~(np.abs(values.ravel()) < LARGEST)).any():
+        place = table.report.place(rows[bad.argmax()])
+        table.report.fail(f"the reward function gives {values.ravel()[bad][0]:g} for {place}.")
+    return np.asarray(values.ravel(), np.float32)
+
+
+def matching(table: Table, condition: str) -> np.ndarray:
+    """[rows] of bool, for a condition such as `mode == 'AUTO'`."""
+    name, *rest = (part.strip() for part in re.split("(==|!=)", str(condition), maxsplit=1))
+    if not rest:
+        raise InputError(f"Name the incumbent as in \"mode == 'AUTO'\", and not as {condition!r}.")
+    values = table.column(key := _key(table, name.strip("'\"`"), "the incumbent"))
+    try:
+        wanted = ast.literal_eval(rest[1])
+    except (ValueError, SyntaxError):
+        wanted = rest[1]
+    if values.ndim > 1 or not isinstance(wanted, str | float | int):
+        raise InputError(f"The incumbent {condition!r} must compare one column with one value.")
+    if values.dtype.kind == "f" and isinstance(wanted, str):  # Words such as 'ON' read as numbers.
+        values = table.text(key)
+    labels, codes = np.unique(values, return_inverse=True)
+    is_text = values.dtype.kind != "f"
+    same = [roles.plain(x) == roles.plain(str(wanted)) if is_text else x == wanted for x in labels]
+    is_equal = np.array(same)[codes]
+    if not (found := is_equal if rest[0] == "==" else ~is_equal).any():
+        table.report.fail(f"no row has {condition}. Its values: {listed(labels, 8)}.")
+    return found
+
+
+def _key(table: Table, name: str, purpose: str) -> str:
+    alike = [key for key in table.keys if roles.plain(key) == roles.plain(str(name))]
+    if not alike:
+        table.report.fail(
+            f"there is no column {name!r}, for {purpose}.{typos.suggestion(str(name), table.keys)} "
+            f"Columns found: {listed(table.keys, 30)}."
+        )
+    return name if name in alike else alike[0]

@@ -1,0 +1,291 @@
+"""Logged transitions, checked and in one form however they were stored."""
+
+import copy
+import functools
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from floq_tf._src.data.readers import sources
+from floq_tf._src.data.tables import formulas, roles, transitions
+from floq_tf._src.data.tables.columns import as_columns
+from floq_tf._src.data.tables.load_report import LoadReport
+from floq_tf._src.data.tables.steps import Picks, Steps
+from floq_tf._src.data.tables.table import Table
+from floq_tf._src.utils import images, memory, typos
+from floq_tf._src.utils.errors import InputError
+from floq_tf._src.utils.spec import Layout, Transition
+from floq_tf._src.utils.trajectories import Trajectories, View
+
+
+class Dataset:
+    """Transitions in the environment's units, from arrays with one row per step.
+
+    Each argument may also have one of its usual other names, such as `obs` or `dones`: see
+    docs/log-formats.md. Bad data raises `InputError`, and so does an argument that it cannot use.
+
+    Args:
+      **arrays: `observations` (vectors [N, O], images [N, H, W, C], or a dict of those), `actions`
+        [N, A] and `rewards` [N], and whatever there is of these: `next_observations`; `terminals`
+        [N], 1 where the task ended, or `masks` [N], 0 there; `timeouts` [N], 1 where an episode was
+        cut short; and `episode`, `step` and `time` [N], which say where a row belongs.
+
+    Attributes:
+      observations: [N, O].
+      actions: [N, A].
+      rewards: [N].
+      masks: [N], 0 where the task ended.
+      next_observations: [N, O].
+      ends: [N], 1 on the last transition of an episode.
+
+    >>> steps = floq_tf.Dataset(
+    ...     observations=[0.0, 0.4, 1.0], actions=[0.4, 0.6, 0.0], rewards=[-1, -1, 0],
+    ...     terminals=[0, 0, 1],
+    ... )
+    >>> len(steps), steps.masks.tolist()
+    (3, [1.0, 1.0, 0.0])
+    """
+
+    actions: np.ndarray
+    rewards: np.ndarray
+    masks: np.ndarray
+    ends: np.ndarray
+
+    layout: Layout | None
+    action_layout: Layout | None
+    cameras: images.Cameras | None
+    origins: np.ndarray  # [N], rows of the source
+    name: str
+    report: LoadReport
+    env_name: str | None
+    incumbent: str | None
+    is_simulated: bool
+    checksums: list[np.ndarray]  # For each camera, of those rows' frames.
+
+    def __init__(self, **arrays: Any):
+        self._read(sources.table(arrays))
+        unused = [key for key in arrays if key in {x.partition("/")[0] for x in self.report.unused}]
+        used = {x.partition("/")[0] for keys in self.report.roles.values() for x in keys}
+        if key := next((key for key in unused if key not in used), None):
+            raise InputError(
+                f"A Dataset has no use for {key!r}.{typos.suggestion(key, roles.SPELLINGS)}"
+            )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not (name.startswith("_") or name in {*dir(self), *Dataset.__annotations__}):
+            raise InputError(
+                f"A Dataset has no {name}.{typos.suggestion(name, Transition._fields)}"
+            )
+        super().__setattr__(name, value)
+
+    @classmethod
+    def load(
+        cls,
+        source: Any,
+        columns: Picks | None = None,
+        drop_incomplete: bool = False,
+        *,
+        reward: formulas.Reward | None = None,
+        incumbent: str | None = None,
+    ) -> "Dataset":
+        """Reads a log in any of the formats in docs/log-formats.md.
+
+        Args:
+          source: a file, a folder, a pattern, a list of those, a Minari id, a dict of arrays, or
+            a pandas or Arrow table.
+          columns: for each role, such as 'observations', a name or a list of names and patterns.
+          drop_incomplete: leaves out rows with an empty value, and splits their episodes there.
+          reward: computes the rewards as `reward(row, next_row)`, where each argument maps a
+            column's name to an array. See docs/own-data.md#your-own-reward.
+          incumbent: a condition such as "mode == 'AUTO'" for the rows in which today's controller
+            acted. `estimate` then compares a policy with those alone.
+
+        Returns:
+          The checked transitions.
+
+        >>> table = {"level": [0.0, 0.4, 1.0], "valve": [0.4, 0.6, 0.0], "reward": [-1, -1, 0]}
+        >>> roles = {"observations": "level", "actions": "valve"}
+        >>> floq_tf.Dataset.load(table | {"terminal": [0, 0, 1]}, roles).actions.shape
+        (3, 1)
+        """
+        if not (reward is None or callable(reward)):
+            raise InputError(f"reward must be a function of (row, next_row), not {reward!r}.")
+        table = sources.table(source, columns, rewarded=reward is None)
+        return cls.of_table(table, drop_incomplete, reward, incumbent)
+
+    @classmethod
+    def of_table(
+        cls,
+        table: Table,
+        drop_incomplete: bool = False,
+        reward: formulas.Reward | None = None,
+        incumbent: str | None = None,
+    ) -> "Dataset":
+        dataset = cls.__new__(cls)
+        dataset._read(table, drop_incomplete, reward, incumbent)
+        return dataset
+
+    @classmethod
+    def from_transitions(
+        cls,
+        observations: Any,
+        actions: ArrayLike,
+        rewards: ArrayLike,
+        next_observations: Any,
+        terminals: ArrayLike,
+        timeouts: ArrayLike | None = None,
+    ) -> "Dataset":
+        """Takes transitions exactly as given: no row is dropped, moved or repaired.
+
+        Only shapes and finiteness are checked. An episode ends at either flag, and wherever the
+        next row starts from another observation.
+
+        Args:
+          observations: [N, O], images, or a dict of those.
+          actions: [N, A].
+          rewards: [N].
+          next_observations: like `observations`.
+          terminals: [N], 1 where the task ended.
+          timeouts: [N], 1 where an episode was cut short.
+
+        Returns:
+          Those N transitions.
+
+        >>> len(floq_tf.Dataset.from_transitions([0, 0], [0, 0], [0, 0], [0, 0], terminals=[0, 0]))
+        2
+        """
+        arrays = {"observations": observations, "next_observations": next_observations}
+        arrays |= {"actions": actions, "rewards": rewards, "terminals": terminals}
+        return cls.simulated(as_columns(arrays | {"timeouts": timeouts}), "the dataset")
+
+    @classmethod
+    def simulated(cls, arrays: Mapping[str, Any], name: str) -> "Dataset":
+        """Taken as it is, as from a simulator of ours or OGBench's."""
+        dataset = cls.of_table(Table([Steps(dict(arrays), name, certain=True)], name))
+        dataset.is_simulated = True
+        return dataset
+
+    @functools.cached_property
+    def observations(self) -> Any:
+        """[N, O]. Images are uint8 [N, H, W, C], read as they are indexed, and may be in a dict."""
+        if self.cameras:
+            return self._seen(np.arange(len(self)))
+        vectors, _ = self.vectors, self.next_observations  # Or edits to these would reach those.
+        return vectors
+
+    @functools.cached_property
+    def next_observations(self) -> Any:
+        """Only when a caller asks are they put together."""
+        return self._seen(self._stored.next_ids())
+
+    @property
+    def steps(self) -> Trajectories:
+        """With whatever a caller has done to the public arrays."""
+        stored = self._stored._replace(
+            **{name: vars(self)[name] for name in Trajectories._fields[2:]}
+        )
+        was_opened = vars(self).keys() & {"observations", "next_observations"}
+        if self.cameras or not (was_opened or self.ends[~stored.apart].any()):
+            return stored
+        return Trajectories.of(
+            Transition(self.vectors, *stored[2:5], self.next_observations, self.ends)
+        )
+
+    @steps.setter
+    def steps(self, steps: Trajectories) -> None:
+        self._stored, (self.actions, self.rewards, self.masks, self.ends) = steps, steps[2:]
+        for name in ("observations", "next_observations"):
+            vars(self).pop(name, None)
+
+    @property
+    def vectors(self) -> np.ndarray:
+        """The observations without their images."""
+        if "observations" in vars(self) and not self.cameras:
+            return self.observations
+        stream = self._stored.streams[0]
+        return stream.array[stream.rows[0] :][: len(stream.rows)]
+
+    def next_vectors(self) -> View:
+        steps = self.steps
+        return View(steps.streams[0], steps.next_ids())
+
+    def __len__(self) -> int:
+        return len(self.rewards)
+
+    @property
+    def num_episodes(self) -> int:
+        return int(np.count_nonzero(self.ends))
+
+    def place(self, index: int) -> str:
+        """Where in the source transition `index` came from."""
+        return self.report.place(self.origins[index])
+
+    def incumbent_rows(self) -> np.ndarray:
+        """[N] of bool. Where no incumbent is named, all rows are its own."""
+        named = self._is_incumbent
+        return np.ones(len(self), bool) if named is None else named[self.origins]
+
+    def cut(self, row: int) -> None:
+        """Ends an episode before this row, as a time limit would."""
+        self.ends = np.where(np.arange(len(self)) == row - 1, np.float32(1), self.ends)
+
+    def hold_out(self, episodes: int) -> "Dataset":
+        """Removes the last `episodes` episodes, and returns them."""
+        cut = np.flatnonzero(self.ends)[-episodes - 1] + 1
+        held = copy.copy(self)
+        self.steps, held.steps = self.steps.split(cut)
+        self.origins, held.origins = self.origins[:cut], self.origins[cut:]
+        return held
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256()
+        following = self.next_vectors()
+        arrays: list = [self.vectors, self.actions, self.rewards, self.masks, following, self.ends]
+        arrays += [checksums[self.origins] for checksums in self.checksums]
+        for array in arrays:
+            digest.update(str(array.shape).encode())
+            for piece in memory.pieces(self.vectors, len(self)):
+                digest.update(array[piece].tobytes())
+        return digest.hexdigest()
+
+    def release(self) -> Trajectories:
+        """Gives the arrays away, so that they are freed once they are on the device."""
+        steps = self.steps
+        for name in ("_stored", "origins", *Transition._fields):
+            vars(self).pop(name, None)
+        return steps
+
+    def _read(
+        self,
+        table: Table,
+        drop_incomplete: bool = False,
+        reward: formulas.Reward | None = None,
+        incumbent: str | None = None,
+    ) -> None:
+        self.name, self.report, self.env_name = table.report.name, table.report, table.env_name
+        if reward and "rewards" in table:
+            table.ignore("rewards", None)
+        self.incumbent = incumbent
+        self._is_incumbent = formulas.matching(table, incumbent) if incumbent else None
+        self.layout, self.action_layout = table.layout("observations"), table.layout("actions")
+        self.is_simulated = False
+        self.cameras = table.cameras()
+        try:
+            self.steps, self.origins = transitions.assemble(table, drop_incomplete, reward)
+        except MemoryError:
+            table.report.fail(f"the {table.rows:,} rows need more memory than this process has.")
+        self.checksums = [camera.checksums for camera in table.image_columns["observations"]]
+
+    def _seen(self, ids: np.ndarray) -> Any:
+        vectors, *frames = (View(stream, ids) for stream in self._stored.streams)
+        if not self.cameras:
+            return np.asarray(vectors)
+        found: dict[str, Any] = dict(zip(dict(self.cameras), frames, strict=True))
+        if self.layout:
+            cuts = np.cumsum([width for _, width in self.layout])[:-1]
+            (joined := np.asarray(vectors)).flags.writeable = False  # An edit would be lost.
+            found |= zip(dict(self.layout), np.split(joined, cuts, axis=1), strict=True)
+        return found.get("", found)

@@ -1,1 +1,0 @@
-"""The paper's update, flows, and the interfaces of critics and policies."""

@@ -1,0 +1,163 @@
+"""Actions and values in the environment's units: what Python callers and exports both use."""
+
+import dataclasses
+import functools
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from numpy.typing import ArrayLike
+
+from floq_tf._src.models.agent import inputs
+from floq_tf._src.models.agent.best_of_n import BestOfN
+from floq_tf._src.models.agent.encoders import Encoders
+from floq_tf._src.models.agent.normalizer import Normalizer
+from floq_tf._src.models.critic import CriticModule
+from floq_tf._src.models.flows import Steps
+from floq_tf._src.models.policy import PolicyModule, each_candidate
+from floq_tf._src.utils.actor import Actor
+from floq_tf._src.utils.errors import InputError
+from floq_tf._src.utils.graphs import traced
+from floq_tf._src.utils.observations import Observation
+from floq_tf._src.utils.settings import MAX_STEPS
+from floq_tf._src.utils.spec import Spec
+
+
+@dataclasses.dataclass(eq=False)
+class Inference:
+    spec: Spec
+    normalizer: Normalizer
+    encoders: Encoders
+    critic: CriticModule | None
+    policy: PolicyModule
+    best_of_n: BestOfN
+    reward_scale: float
+
+    def __post_init__(self) -> None:
+        self._decider = functools.cache(self._compile_decider)  # A later `fit` compiles nothing.
+
+    def actions(
+        self, observations: Observation, noise: tf.Tensor, explore: bool = False
+    ) -> tf.Tensor:
+        """B observations and noise [B, N, h * A] -> actions [B, *action_shape]."""
+        chosen = self.choose(observations, noise, explore)
+        return self.normalizer.env_actions(chosen, observations.vector)
+
+    def choose(
+        self, observations: Observation, noise: tf.Tensor, explore: bool = False
+    ) -> tf.Tensor:
+        """Those actions in the agent's units."""
+        if self.best_of_n.num_candidates > 1:
+            return self.best(observations, noise)
+        own, proposal = self.policy_observations(observations), self.best_of_n.proposal
+        if explore and proposal == "one_step":
+            return self.policy.explore(own, noise[:, 0])
+        return self.policy.propose(proposal, own, noise)[:, 0]
+
+    def best(self, observations: Observation, noise: tf.Tensor) -> tf.Tensor:
+        """The best of as many candidates as `noise` holds."""
+        critic, best_of_n = self._critic(), self.best_of_n
+        own, seen = self.policy_observations(observations), self.critic_observations(observations)
+        steps = best_of_n.num_steps or critic.num_steps or 1
+        return best_of_n.choose(critic, seen, self.candidates(own, seen, noise), steps)[0]
+
+    def candidates(self, own: Any, seen: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+        """[B, N, h * A], from the policy's `own` observations and those `seen` by the critic."""
+        proposed = self.policy.propose(self.best_of_n.proposal, own, noise)
+        if not self.normalizer.actuators.is_restricted:
+            return proposed
+        return each_candidate(lambda s, a: self.normalizer.allowed(a, s), seen, proposed)
+
+    def fixed_noise(self) -> np.ndarray:
+        """[N, h * A] for deterministic acting: none for the first candidate, and else one draw."""
+        noise = np.random.RandomState(0).standard_normal(self.noise_shape)  # Its stream is frozen.
+        noise[0] = 0
+        return noise.astype(np.float32)
+
+    def policy_observations(self, observations: Observation) -> Any:
+        return self.encoders.for_policy(self.normalizer.observations(observations))
+
+    def critic_observations(self, observations: Observation) -> tf.Tensor:
+        seen = self.encoders.encode("critic", self.normalizer.observations(observations))
+        return self.policy.conditioned(seen)
+
+    def values(self, observations: Observation, actions: tf.Tensor, num_steps: Steps) -> tf.Tensor:
+        """[E, B, samples], with the reward scale undone."""
+        seen = self.critic_observations(observations)
+        actions = self.normalizer.actions(actions, observations.vector)
+        return self._critic().values(seen, actions, num_steps) / self.reward_scale
+
+    def actor(self, explore: bool = False, deterministic: bool = False) -> Actor:
+        """The policy as environments take it: compiled for one observation at a time."""
+        decide, fixed = self._decider(explore), self.fixed_noise() if deterministic else None
+
+        def call(observation: Observation, noise: np.ndarray) -> np.ndarray:
+            noise = noise if fixed is None else fixed
+            return decide(observation.map(tf.constant), tf.constant(noise)).numpy()
+
+        return Actor(call, self.noise_shape)
+
+    def act(self, observations: Any, seed: int | None, deterministic: bool = False) -> np.ndarray:
+        if deterministic and seed is not None:
+            raise InputError("Deterministic acting draws nothing, so it takes no seed.")
+        observations, single = inputs.read_observations(
+            observations, self.spec, self.encoders.shapes
+        )
+        shape = (len(observations.vector), *self.noise_shape)
+        noise = np.random.default_rng(seed).standard_normal(shape, np.float32)
+        if deterministic:
+            noise[:] = self.fixed_noise()
+        actions = self._batch_actions(observations, noise).numpy()
+        return actions[0] if single else actions
+
+    def q(self, observations: Any, actions: ArrayLike, num_steps: int | None) -> np.ndarray:
+        num_steps = (self._critic().num_steps or 1) if num_steps is None else num_steps
+        if not isinstance(num_steps, numbers.Integral) or not 1 <= num_steps <= MAX_STEPS:
+            raise InputError(
+                f"num_steps must be an integer from 1 to {MAX_STEPS}, not {num_steps}."
+            )
+        observations, single = inputs.read_observations(
+            observations, self.spec, self.encoders.shapes
+        )
+        actions, _ = inputs.read_batch(
+            "actions", actions, self.normalizer.action_shape, self.spec.action_layout
+        )
+        if len(actions) != (count := len(observations.vector)):
+            raise InputError(f"Got {count} observations but {len(actions)} actions.")
+        steps = np.full(len(actions), num_steps, np.int32)
+        q = self._batch_values(observations, actions, steps).numpy().mean(axis=(0, 2))
+        return q[0] if single else q
+
+    @property
+    def noise_shape(self) -> tuple[int, int]:
+        return self.best_of_n.num_candidates, self.normalizer.flat_size
+
+    @functools.cached_property
+    def _batch_actions(self) -> Callable[..., tf.Tensor]:
+        signature = [self._observation_specs(None), tf.TensorSpec([None, *self.noise_shape])]
+        return traced(lambda s, noise: self.actions(s, noise), signature)
+
+    @functools.cached_property
+    def _batch_values(self) -> Callable[..., tf.Tensor]:
+        actions = tf.TensorSpec([None, *self.normalizer.action_shape])
+        signature = [self._observation_specs(None), actions, tf.TensorSpec([None], tf.int32)]
+        return traced(self.values, signature)
+
+    def _compile_decider(self, explore: bool) -> Callable[..., tf.Tensor]:
+        def decide(observation: Observation, noise: tf.Tensor) -> tf.Tensor:
+            actions = self.actions(observation.map(lambda x: x[None]), noise[None], explore)
+            return tf.reshape(actions, [-1, self.spec.action_size])
+
+        specs = self._observation_specs(), tf.TensorSpec(self.noise_shape)
+        return traced(decide, xla=True).get_concrete_function(*specs)
+
+    def _observation_specs(self, *batch: None) -> Observation:
+        vector, images = self.encoders.shapes.map(lambda shape: [*batch, *shape])
+        return Observation(tf.TensorSpec(vector), tuple(tf.TensorSpec(x, tf.uint8) for x in images))
+
+    def _critic(self) -> CriticModule:
+        if self.critic is None:
+            raise InputError("This agent has no critic, so it has no Q.")
+        return self.critic

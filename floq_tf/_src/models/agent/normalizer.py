@@ -1,0 +1,109 @@
+"""Converts between the environment's units, which users and replay see, and the networks'."""
+
+import numpy as np
+import tensorflow as tf
+
+from floq_tf._src.models.agent.actuators import Actuators
+from floq_tf._src.models.networks import kernels
+from floq_tf._src.utils.observations import History, Observation
+from floq_tf._src.utils.spec import Spec
+
+DATA_ACTION_LIMIT = 1 - 1e-5
+LINEAR_UP_TO = 5.0  # Deviations from the mean.
+
+
+class Normalizer:
+    """Inside the agent, actions lie in [-1, 1] and a chunk is one flat vector.
+
+    A history becomes the newest observation, the previous action, and the changes from each step
+    to the next, which would otherwise be small differences of large inputs.
+    """
+
+    def __init__(
+        self,
+        spec: Spec,
+        chunk_length: int,
+        normalize_observations: bool,
+        history: History = History(),  # noqa: B008 (it is immutable)
+        actuators: Actuators | None = None,
+    ):
+        self._spec, self.history, self.actuators = spec, history, actuators or Actuators(spec)
+        self._normalize, self._softened = normalize_observations, bool(spec.observation_scale)
+        self._mean = np.array(spec.observation_mean, "float32")
+        std = np.array(spec.observation_std, "float32")
+        # A column that never varies in the data is left unscaled: online, it may.
+        varies = std > 1e-6 * np.maximum(np.abs(self._mean), 1e-6)
+        self._scale = np.where(varies, spec.observation_scale or std, 1).astype("float32")
+        self._radius = np.where(self.actuators.radius > 0, self.actuators.radius, np.float32(1))
+        self.chunk_length, self.flat_size = chunk_length, chunk_length * spec.action_size
+        self.action_shape = (chunk_length,) * (chunk_length > 1) + (spec.action_size,)
+
+    def observations(self, observations: Observation) -> Observation:
+        return observations._replace(vector=self.vectors(observations.vector))
+
+    def vectors(self, vectors: tf.Tensor) -> tf.Tensor:
+        if not self.history.first_actions:
+            return self._standardized(vectors)
+        previous = (self._previous(vectors) - self.actuators.center) / self._radius
+        parts = [self._standardized(self.newest(vectors)), previous]
+        if self.history.vector > 1:
+            width = self._spec.observation_size + self._spec.action_size
+            changes = vectors[:, width:] - vectors[:, :-width]
+            scale = np.tile(
+                np.asarray(self._spec.change_scale, np.float32), self.history.vector - 1
+            )
+            parts.append(_softened(changes / scale) if self._normalize else changes)
+        return tf.concat(parts, axis=1)
+
+    def newest(self, vectors: tf.Tensor) -> tf.Tensor:
+        """[B, O], of a history."""
+        actions = len(self.history.first_actions)
+        return vectors[:, -actions - self._spec.observation_size : -actions] if actions else vectors
+
+    def actions(self, actions: tf.Tensor, vectors: tf.Tensor | None = None) -> tf.Tensor:
+        """[B, A] or [B, h, A] -> [B, h * A], as taken after seeing `vectors`."""
+        scaled = self.actuators.to_agent(self._chunks(actions), self._previous(vectors))
+        return self.flat(tf.clip_by_value(scaled, -DATA_ACTION_LIMIT, DATA_ACTION_LIMIT))
+
+    def env_actions(self, actions: tf.Tensor, vectors: tf.Tensor | None = None) -> tf.Tensor:
+        """[B, h * A] -> [B, *action_shape], as the actuators allow them after `vectors`."""
+        chunks = self.actuators.to_environment(self._chunks(actions), self._previous(vectors))
+        return tf.reshape(chunks, [-1, *self.action_shape])
+
+    def allowed(self, actions: tf.Tensor, observations: tf.Tensor) -> tf.Tensor:
+        """What the actuators make of a policy's actions, all in the networks' units.
+
+        Q is known only for those. The gradient passes straight through.
+        """
+        if not self.actuators.is_restricted:
+            return actions
+        previous, size = None, self._spec.observation_size
+        if self.history.first_actions:
+            previous = observations[:, size : size + self._spec.action_size]
+            previous = previous * self._radius + self.actuators.center
+        taken = self.actuators.to_environment(self._chunks(actions), previous)
+        taken = self.flat(self.actuators.to_agent(taken, previous))
+        return actions + tf.stop_gradient(taken - actions)
+
+    def flat(self, chunks: tf.Tensor) -> tf.Tensor:
+        return tf.reshape(chunks, [-1, self.flat_size])
+
+    def _chunks(self, actions: tf.Tensor) -> tf.Tensor:
+        return tf.reshape(actions, [-1, self.chunk_length, self._spec.action_size])
+
+    def _previous(self, vectors: tf.Tensor | None) -> tf.Tensor | None:
+        size = len(self.history.first_actions)
+        return vectors[:, -size:] if size and vectors is not None else None
+
+    def _standardized(self, vectors: tf.Tensor) -> tf.Tensor:
+        if not self._normalize:
+            return vectors
+        mean, scale = kernels.of_task(self._mean, self._scale)
+        z = (vectors - mean) / scale
+        return _softened(z) if self._softened else z
+
+
+def _softened(z: tf.Tensor) -> tf.Tensor:
+    """Far from the data it grows as a logarithm: still telling values apart, but never huge."""
+    near = tf.clip_by_value(z, -LINEAR_UP_TO, LINEAR_UP_TO)
+    return near + tf.sign(z) * kernels.log1p(tf.minimum(tf.abs(z - near), tf.float32.max))

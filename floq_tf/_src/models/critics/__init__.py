@@ -1,0 +1,1 @@
+"""One file per critic, behind the interface in models/critic.py."""

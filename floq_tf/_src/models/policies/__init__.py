@@ -1,0 +1,1 @@
+"""One file per policy, behind the interface in models/policy.py."""

@@ -1,1 +1,0 @@
-"""Off-policy evaluation: a policy's value from logs alone."""

@@ -1,1 +1,0 @@
-"""One file per policy, behind the interface in learning/policy.py."""

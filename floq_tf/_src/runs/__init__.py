@@ -1,1 +1,0 @@
-"""One run: its config, its folder, resuming, the loop and its logs."""

@@ -1,0 +1,1 @@
+"""`Agent`, the training loop with its callbacks, and the run folder."""

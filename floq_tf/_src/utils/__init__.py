@@ -1,0 +1,1 @@
+"""Errors, files, settings, the machine and the console. It knows nothing of learning."""

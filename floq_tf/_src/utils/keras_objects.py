@@ -1,0 +1,140 @@
+"""Keras models and optimisers as settings: literals that a config.gin can hold."""
+
+import contextlib
+import json
+import random
+import sys
+from collections.abc import Iterator
+from typing import Annotated, Any, TypeAlias
+
+import pydantic
+
+from floq_tf._src.utils import user_code
+from floq_tf._src.utils.errors import InputError, one_line
+
+Description: TypeAlias = str | dict[str, Any]
+"""A name, or what `keras.saving.serialize_keras_object` gives."""
+
+_GIVEN_CLASSES: dict[str, type] = {}  # Those of models from Python, which may be local ones.
+_OF_A_LAYER = {"trainable", "batch_shape", "inbound_nodes"}
+_OF_ONE_INSTANCE = "shared_object_id", "compile_config", "build_config"
+
+
+def _describe_network(value: Any) -> Any:
+    import keras  # Sweeps and reports read settings without TensorFlow.
+
+    if isinstance(value, keras.Model):
+        _GIVEN_CLASSES.update({type(x).__name__: type(x) for x in value._flatten_layers()})
+        return _serialized(value)
+    if callable(value):
+        if not getattr(value, "__qualname__", "").isidentifier() or hasattr(value, "__wrapped__"):
+            raise ValueError("pass a keras.Model, or a plain function from the top of a module")
+        return f"{value.__module__}:{value.__qualname__}"
+    return value
+
+
+def _describe_optimizer(value: Any) -> Any:
+    import keras
+
+    if isinstance(value, keras.optimizers.Optimizer):
+        _GIVEN_CLASSES[type(value).__name__] = type(value)
+        return _serialized(value)
+    return value
+
+
+def _unless_literal(describe: Any) -> pydantic.BeforeValidator:
+    return pydantic.BeforeValidator(
+        lambda value: value if isinstance(value, str | dict | None) else describe(value)
+    )
+
+
+# To a type checker these are Any, since they take objects and hold descriptions.
+NetworkSetting: Any = Annotated[str | dict | None, _unless_literal(_describe_network)]
+OptimizerSetting: Any = Annotated[str | dict | None, _unless_literal(_describe_optimizer)]
+
+
+def make_network(description: Description, inputs: int, outputs: int) -> Any:
+    """A new `keras.Model`, with new weights."""
+    if isinstance(description, str):
+        return user_code.function(description, "network")(inputs, outputs)
+    return _deserialized(description)
+
+
+def make_optimizer(description: Description, learning_rate: float) -> Any:
+    """A new Keras optimiser. Only one that is given by its name takes `learning_rate`."""
+    import keras
+
+    if isinstance(description, dict):
+        return _deserialized(description)
+    try:
+        return type(keras.optimizers.get(description))(learning_rate=learning_rate)
+    except ValueError:
+        raise InputError(f"Agent.optimizer = {description!r}: Keras has no such one.") from None
+
+
+def modules(value: Any) -> set[str]:
+    """Those that a setting's value needs, beyond Keras's own."""
+    return {module for module, _ in _classes(value)}
+
+
+@contextlib.contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Layers without a seed draw one from Python's generator. It is left as it was."""
+    state = random.getstate()
+    random.seed(seed)
+    try:
+        yield
+    finally:
+        random.setstate(state)
+
+
+def _serialized(value: Any) -> dict[str, Any]:
+    """The same for equal objects: Keras numbers layers by how many the process has made."""
+    import keras
+
+    names: dict[str, str] = {}
+
+    def without_identity(entry: dict[str, Any]) -> dict[str, Any]:
+        if "name" in entry and entry.keys() & _OF_A_LAYER:
+            names.setdefault(entry["name"], f"layer_{len(names)}")
+        if "learning_rate" in entry:
+            entry.pop("name", None)
+        return {key: x for key, x in entry.items() if key not in _OF_ONE_INSTANCE}
+
+    def renamed(x: Any, is_name: bool = False) -> Any:
+        if isinstance(x, dict):
+            return {key: renamed(item, key == "name") for key, item in x.items()}
+        if isinstance(x, list):  # A reference to a layer is [name, node, tensor].
+            return [renamed(item, i == 0 and len(x) == 3) for i, item in enumerate(x)]
+        return names.get(x, x) if is_name else x
+
+    text = json.dumps(keras.saving.serialize_keras_object(value))
+    return renamed(json.loads(text, object_hook=without_identity))
+
+
+def _deserialized(description: dict[str, Any]) -> Any:
+    import keras
+
+    own = {
+        name: getattr(sys.modules.get(module), name, _GIVEN_CLASSES.get(name))
+        for module, name in _classes(description)
+    }
+    try:
+        return keras.saving.deserialize_keras_object(json.loads(json.dumps(description)), own)
+    except (TypeError, ValueError, KeyError) as error:
+        raise InputError(
+            f"Keras cannot make a {description.get('class_name')} again from its config. Define "
+            "its classes first, or give a network as a function that makes it. "
+            + one_line(str(error))[-300:]
+        ) from None
+
+
+def _classes(value: Any) -> Iterator[tuple[str, str]]:
+    """The module and the name of each class of the user's in a description."""
+    if isinstance(value, dict):
+        module = value.get("module") or "keras"
+        if "class_name" in value and module.partition(".")[0] not in ("keras", "builtins"):
+            yield module, value["class_name"]
+        value = list(value.values())
+    for item in value if isinstance(value, list) else ():
+        yield from _classes(item)
