@@ -14,6 +14,7 @@ docs/runs.md and docs/estimates.md say more.
 
 import contextlib
 import dataclasses
+import functools
 import sys
 from pathlib import Path
 from typing import Any
@@ -73,9 +74,10 @@ def _estimate(json_file: Path | None, plot_file: Path | None) -> None:
 
     folder, step = RunFolder(str(_ROOT_DIR.value)), _STEP.value
     acting = _best_of_n() | {f.name: f.value[0] for f in (_CANDIDATES, _NUM_STEPS) if f.value}
+    logs = functools.partial(run_estimates.read_logs, folder, _DATASET.value, _INCUMBENT.value)
     found, picture = run_estimates.estimate_run(
-        folder, step, lambda: run_estimates.read_logs(folder, _DATASET.value, _INCUMBENT.value), acting,
-        _FIXED.value, kind=_ESTIMATOR.value, updates=_UPDATES.value, seed=_SEED.value or 0,
+        folder, step, logs, acting, _FIXED.value,
+        kind=_ESTIMATOR.value, updates=_UPDATES.value, seed=_SEED.value or 0,
     )  # fmt: skip
     print(display.text(found, folder.read_spec()))
     if json_file:
