@@ -97,7 +97,7 @@ STEPS = {"paper": []} | {
     path.stem: [str(path), helpers.TINY] for path in sorted(BUNDLED.glob("presets/*.gin"))
 }
 STEPS["visual"] = ["gin/visual/common.gin", helpers.TINY]
-STEPS["cpu"].insert(0, "gin/agents/rebrac.gin")  # For an update that branches.
+STEPS["control"].insert(0, "gin/agents/rebrac.gin")  # For an update that branches.
 
 
 @needs_jax
@@ -105,7 +105,8 @@ STEPS["cpu"].insert(0, "gin/agents/rebrac.gin")  # For an update that branches.
 @pytest.mark.parametrize("name", STEPS)
 def test_the_step_compiles_for_an_h100_with_known_loops_and_in_place(name):
     env = "DotReach-v0" if name == "visual" else "Pendulum-v1"
-    config = Config.parse(STEPS[name], [f"Task.env_name={env}", "Task.random_episodes=2"])
+    task = f"Task.env_name={env}", "Task.random_episodes=2", "Task.deterministic=True"
+    config = Config.parse(STEPS[name], task)
     row = measures.h100(config, 1)
     assert (row["updates_per_call"], row["loops_of_unknown_length"]) == (20, 0)
     trained = (x.weights.values() for x in config.agent.model.optimizers.values())
