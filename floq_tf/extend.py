@@ -1,5 +1,6 @@
 """What it takes to write a critic, policy or encoder, or subclass ours. See docs/extending.md."""
 
+from floq_tf._src.models import model  # noqa: F401 (importing tells Keras's load_model of it)
 from floq_tf._src.models.critic import Critic, CriticModule
 from floq_tf._src.models.critics.flow import FlowCriticModule
 from floq_tf._src.models.critics.monolithic import MonolithicCriticModule

@@ -46,7 +46,12 @@ def test_an_entry_serves_another_task_and_size_of_data(cache, tmp_path):
             rewards=rewards, terminals=np.arange(rows) % 10 == 9,
         )  # fmt: skip
         bindings = "Task.env_name=None", f"Task.dataset={data}", f"Agent.seed={seed}"
-        flags = tiny_flags(tmp_path / str(rows), *bindings, files=["gin/presets/recipe.gin"])
+        flags = tiny_flags(
+            tmp_path / str(rows),
+            *bindings,
+            "Task.deterministic=True",
+            files=["gin/presets/recipe.gin"],
+        )
         python("-m", "floq_tf.train", *flags)
         assert len(list(cache.glob("xla/*/*"))) == 1
 

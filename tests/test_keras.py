@@ -11,9 +11,10 @@ import tensorflow as tf
 
 import floq_tf
 from floq_tf import InputError, extend
+from floq_tf._src.models import weights
 from floq_tf._src.training.config import Config
 from tests import helpers
-from tests.agents.test_learner import random_dataset, tiny_agent
+from tests.agents.test_learner import random_batch, random_dataset, tiny_agent
 from tests.agents.test_own_loop import batch_of
 from tests.runs.test_callbacks import point_data, small_agent
 
@@ -69,7 +70,9 @@ def test_keras_fit_gives_the_weights_of_update():
     losses = [updated.update(batch) for batch in batches.repeat(2)]
     assert fitted.step == 4
     np.testing.assert_equal(helpers.weights(fitted), helpers.weights(updated))
-    assert history["critic/loss"] == [losses[1]["critic/loss"], losses[3]["critic/loss"]]
+    assert history["critic/loss"] == pytest.approx(
+        np.reshape([x["critic/loss"] for x in losses], (2, 2)).mean(axis=1)
+    )
     assert len(history["val_critic/q"]) == 2
 
 
@@ -115,7 +118,7 @@ def test_q_is_where_euler_steps_of_the_velocity_end(tmp_path):
     velocity = keras.saving.load_model(tmp_path / "velocity.keras")
     z = tf.fill([4, 1], np.float32(np.mean(agent.model.critic.start_range)))
     for t in 0.0, 0.5:
-        z += velocity([S, A, z, tf.fill([4, 1], t)])[0] / 2
+        z += velocity([S, A, z, tf.fill([4, 1], t)]) / 2
     helpers.assert_close(agent.model.critic([S, A], num_steps=2), z[:, 0], 1e-5)
     helpers.assert_close(agent.q(S, A, num_steps=2), z[:, 0], 1e-5)
 
@@ -215,23 +218,80 @@ def test_a_network_that_cannot_serve_is_refused(network, message):
 
 
 def test_keras_callbacks_see_rows_as_epochs_set_the_rate_and_stop_the_run(tmp_path):
-    agent, weights = small_agent(), []
+    agent, seen = small_agent(), []
     agent.build(point_data(), -1, 1)
     agent.model.compile(keras.optimizers.SGD(0.1))
     callbacks = [
         keras.callbacks.LearningRateScheduler(lambda epoch: 0.1 * (epoch == 0)),
-        keras.callbacks.LambdaCallback(
-            on_epoch_end=lambda *_: weights.append(helpers.weights(agent))
-        ),
+        keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: seen.append(helpers.weights(agent))),
         keras.callbacks.CSVLogger(tmp_path / "log.csv"),
+        keras.callbacks.TensorBoard(tmp_path / "board", write_graph=False),
         keras.callbacks.EarlyStopping("evaluation/length", min_delta=99, patience=1, mode="max"),
     ]
     options = {"env": "tests.toy_envs:Point-v0", "eval_episodes": 1, "eval_interval": 4}
-    with pytest.warns(UserWarning, match="which is not available"):
-        floq_tf.fit(agent, point_data(), 20, log_interval=2, callbacks=callbacks, **options)
+    floq_tf.fit(agent, point_data(), 20, log_interval=2, callbacks=callbacks, **options)
     logged = list(csv.DictReader((tmp_path / "log.csv").read_text().splitlines()))
     assert [row["epoch"] for row in logged] == ["0", "1", "2", "3"]
     assert [bool(row["evaluation/return"]) for row in logged] == [False, True] * 2
     for name in "critic/dense_1/bias", "actor/dense_1/bias":
-        assert weights[0][name].any()
-        np.testing.assert_array_equal(weights[0][name], weights[-1][name])
+        assert seen[0][name].any()
+        np.testing.assert_array_equal(seen[0][name], seen[-1][name])
+
+
+def test_weights_that_were_loaded_are_the_start_of_training(tmp_path):
+    agent, seen = built(small_agent()), []
+    given = [weight + 1 for weight in agent.model.get_weights()]
+    agent.model.set_weights(given)
+    agent.policy.actor_penalty = 3
+    look = keras.callbacks.LambdaCallback(
+        on_train_begin=lambda _: seen.extend(agent.model.get_weights())
+    )
+    floq_tf.fit(agent, random_dataset(), 1, callbacks=[look], action_low=-1, action_high=1)
+    np.testing.assert_equal(seen, given)
+
+
+def test_evaluate_weighs_every_row_and_a_frozen_part_stays():
+    agent, steps = built(small_agent()), batch_of(random_dataset())
+    model, batches = agent.model, tf.data.Dataset.from_tensor_slices(steps).batch(5)
+    q = model.evaluate(batches, return_dict=True, verbose=0)["critic/q"]
+    assert q == pytest.approx(agent.q(steps["observations"], steps["actions"]).mean(), rel=1e-4)
+
+    with pytest.raises(InputError, match="Keras has no such one"):
+        model.compile("adamm")
+    model.trainable, model.critic.trainable = True, False
+    model.compile("sgd", jit_compile=True)
+    before = helpers.weights(agent)
+    for _ in range(2):
+        model.train_on_batch(steps)
+    moved = {k for k, x in helpers.weights(agent).items() if not np.array_equal(x, before[k])}
+    assert "actor/dense_1/bias" in moved
+    assert not any(name.startswith("critic/") for name in moved)
+
+
+def test_a_regulariser_counts():
+    def gradient(penalty):
+        layer = keras.layers.Dense(1, kernel_regularizer=keras.regularizers.L2(penalty))
+        critic = floq_tf.MonolithicCritic(network=keras.Sequential([layer]))
+        model = built(small_agent().copy(critic=critic)).model
+        found = helpers.gradients(model, random_batch(4), extend.Noise(0, 0))
+        return found["critic/member_0/0"], model.state()["critic/member_0/0"]
+
+    (plain, kernel), (penalised, _) = gradient(0.0), gradient(5.0)
+    helpers.assert_close(penalised - plain, 10 * kernel.numpy(), 1e-5)
+
+
+def test_a_model_of_the_script_itself_serves():
+    local = type("Local", (Gated,), {"__module__": "__main__"})
+    assert floq_tf.MonolithicCritic(network=local()).build(PROBLEM)([S, A]).shape == [4]
+
+
+def test_a_modules_weights_keep_the_names_that_earlier_checkpoints_have():
+    class Parts(extend.PolicyModule):
+        def __init__(self, settings, problem):
+            super().__init__(settings, problem)
+            self.net = functional(1, 1)
+            self.heads = {"z": keras.Variable(1.0), "a": [keras.Variable(1.0)]}
+
+    names = weights.of_modules({"policy": Parts(floq_tf.FlowPolicy(), PROBLEM)})
+    of_net = [f"policy/net/{i}" for i in range(4)]
+    assert list(names) == ["policy/heads/a/0/0", "policy/heads/z/0", *of_net]

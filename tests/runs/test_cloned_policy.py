@@ -16,6 +16,7 @@ from tests import helpers
 pytestmark = pytest.mark.slow
 FILES = ["gin/presets/long-horizon.gin"]
 QUICK = helpers.POINT, "Agent.critic=@MonolithicCritic()", "BestOfN.num_candidates=8"
+QUICK += "Task.deterministic=True", "Task.sparse_rewards=True"
 
 
 def train(root, *bindings, source=None):

@@ -70,7 +70,7 @@ class Critic(Part, abstract=True):
         return self.make_network(
             name, problem.observation_size + problem.action_size + more_inputs, 1,
             layer_norm=True, seed=problem.seed, members=self.members,
-            output_range=output_range or problem.value_range() if self.scaled_output else None,
+            output_range=(output_range or problem.value_range()) if self.scaled_output else None,
         )  # fmt: skip
 
 
@@ -95,7 +95,7 @@ class CriticModule(Module[C]):
     def call(self, inputs: Sequence[tf.Tensor], num_steps: Steps | None = None) -> tf.Tensor:
         """Q [B] of `inputs` = [observations, actions]: the mean of `values`, with a gradient."""
         observations, actions = inputs
-        steps = self.num_steps or 1 if num_steps is None else num_steps
+        steps = (self.num_steps or 1) if num_steps is None else num_steps
         with flows.differentiable():
             return tf.reduce_mean(self.values(observations, actions, steps), axis=[0, 2])
 
@@ -156,7 +156,7 @@ class CriticModule(Module[C]):
         with keras.StatelessScope(swaps):
             return self.values(observations, actions, self.num_steps or 1)
 
-    def target_q(self, observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
+    def quick_target_q(self, observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
         """The target networks' Q [E, B], from which `Agent.floor_steps` bootstraps."""
         return tf.reduce_mean(self.target_values(observations, actions), axis=-1)
 

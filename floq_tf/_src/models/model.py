@@ -1,7 +1,6 @@
 """The agent as a Keras model. Its `train_step` is the update that every command trains with."""
 
-import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import keras
@@ -15,6 +14,7 @@ from floq_tf._src.models.agent.own_batches import OwnBatches
 from floq_tf._src.models.agent.settings import AgentSettings
 from floq_tf._src.models.critic import CriticModule, InSample, NextActions
 from floq_tf._src.models.parts import Batch, Metrics
+from floq_tf._src.utils import keras_objects
 from floq_tf._src.utils.errors import InputError
 from floq_tf._src.utils.noise import Noise
 from floq_tf._src.utils.spec import Sample, Spec
@@ -49,7 +49,7 @@ class Model(AgentNetworks):
           The losses, by the names in docs/metrics.md. A policy that waits has zeros.
         """
         noise = noise or Noise(self.settings.seed, self.updates.read_value())
-        features = Features(self.encoders, self.preprocess(data, noise))
+        features = Features(self.encoders, self.preprocess(data, noise))  # Encodes any images.
         policy_is_due = (self.updates + 1) % self.settings.policy.update_interval == 0
         tau, logs = self.settings.target_rate, Metrics()
 
@@ -89,7 +89,7 @@ class Model(AgentNetworks):
         if self.value:
             value_loss, of_value = self.value.loss(batch, self.critic)
             loss, logs = loss + value_loss, logs | _named("critic", value_loss, of_value)
-        return loss, logs
+        return self._regularized("critic", loss), logs
 
     def policy_loss(self, features: Features, noise: Noise) -> tuple[tf.Tensor, Metrics]:
         """The policy's own `loss`, with the critic's Q of what the actuators allow."""
@@ -102,7 +102,7 @@ class Model(AgentNetworks):
 
         features.encode_again("policy")
         loss, logs = self.policy.loss(features.policy, q, noise)
-        return loss, _named("policy", loss, logs)
+        return self._regularized("policy", loss), _named("policy", loss, logs)
 
     def test_step(self, data: Mapping | Sample | Batch, noise: Noise | None = None) -> Metrics:
         """The losses and the other metrics of docs/metrics.md, without learning."""
@@ -140,19 +140,37 @@ class Model(AgentNetworks):
             next_observations=self.policy.conditioned(features.critic.next_observations, noise),
         )
 
-    def compile(self, optimizer: Any = None) -> None:
-        """Starts the optimisers anew, with this as `Agent.optimizer`. `fit` works without it."""
-        self.settings.optimizer = optimizer
+    def compile(self, optimizer: Any = None, jit_compile: bool = True) -> None:
+        """Starts the optimisers anew, for the weights that are trainable now.
+
+        Args:
+          optimizer: as `Agent.optimizer`. With None, that stays as it is.
+          jit_compile: must be true.
+        """
+        if not jit_compile:
+            raise InputError("Training always uses XLA. To debug, call `train_step` yourself.")
+        chosen = self.settings.copy(optimizer=optimizer or self.settings.optimizer).optimizer
+        if chosen:
+            keras_objects.make_optimizer(chosen, 1.0)  # For its errors, before anything changes.
+        self.settings.optimizer = chosen
         self._make_optimizers()
         self.own_batches, self.learner = OwnBatches(self), None
-        self.on_compile(self.settings.optimizer)
+        self.on_compile(chosen)
 
     def make_train_function(self, force: bool = False) -> None:
         """Keras's `fit` then checks and learns from each batch as `Agent.update` does."""
-        self.train_function = functools.partial(_on_next, self.own_batches.update)
+        self.train_function = lambda batches: self.own_batches.next_mean("update", batches)
 
     def make_test_function(self, force: bool = False) -> None:
-        self.test_function = functools.partial(_on_next, self.own_batches.measure)
+        self.test_function = lambda batches: self.own_batches.next_mean("measure", batches)
+
+    def reset_metrics(self) -> None:
+        self.own_batches.totals.clear()
+
+    def _regularized(self, role: str, loss: tf.Tensor) -> tf.Tensor:
+        """With the penalties on the weights of the user's own networks."""
+        own = (x for name, x in self.weights_of(role).items() if "/member_" in name and x.trainable)
+        return sum((weight.regularizer(weight) for weight in own if weight.regularizer), loss)
 
     def _backup(self, critic: CriticModule, features: Features, noise: Noise) -> NextActions:
         """What the critic's TD target bootstraps from."""
@@ -182,7 +200,7 @@ class Model(AgentNetworks):
             self.batch_for("critic", features, noise),
             self._backup(critic, features, noise),
         )
-        next_q = critic.next_values(rows, backup, noise, critic.target_q)
+        next_q = critic.next_values(rows, backup, noise, critic.quick_target_q)
         return update.td_target(rows.rewards, rows.discounts, next_q, rows.floors)
 
     def _delayed(self, improve_policy: Callable[[], Metrics], is_due: tf.Tensor) -> Metrics:
@@ -207,7 +225,3 @@ def _named(role: str, loss: tf.Tensor, logs: Metrics) -> Metrics:
     if not any(name.endswith("loss") for name in logs):  # Those are watched for divergence.
         logs = logs | {"loss": loss}
     return {f"{role}/{name}": value for name, value in logs.items()}
-
-
-def _on_next(step: Callable[[Any], dict[str, float]], batches: Iterator) -> dict[str, float]:
-    return step(next(batches))

@@ -98,8 +98,8 @@ class Part(Settings, abstract=True):
       hidden: the widths of the hidden layers.
       residual_blocks: if set, one hidden layer is followed by this many blocks of the widths
         `hidden`, each of which is added to its input.
-      network: a Keras model of your own in place of those layers, or a function that makes one
-        from the widths of its input and output. See docs/keras.md#your-own-network.
+      network: a Keras model whose architecture replaces those layers, or a function that makes
+        one from the widths of its input and output. See docs/keras.md#your-own-network.
     """
 
     hidden: Widths = (512, 512, 512, 512)

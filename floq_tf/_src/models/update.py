@@ -1,4 +1,4 @@
-"""The floq update (Algorithm 1 of Agrawalla et al., arXiv 2509.06863), in the paper's order.
+"""The equations of Algorithm 1 (Agrawalla et al., arXiv 2509.06863), in the paper's order.
 
 critics/flow.py calls steps 1 to 3, policies/flow.py steps 4 and 5, and `Model.train_step` step 6.
 Every function is given its noise, and every loss reads the weights from before the update.

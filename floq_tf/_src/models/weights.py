@@ -23,7 +23,9 @@ class Owner(keras.Model):
         self._of_keras = " ".join([*vars(self), "_of_keras", "_tracked_too"])
 
     def own_attributes(self) -> dict[str, Any]:
-        return {name: x for name, x in vars(self).items() if name not in self._of_keras.split()}
+        """Without those of Keras, and without TensorFlow's tracking, which it adds later."""
+        theirs = self._of_keras.split()
+        return {k: x for k, x in vars(self).items() if not (k in theirs or k.startswith("_self_"))}
 
     def track_weights(self) -> None:
         """Shows Keras those inside helper objects, which it would neither list nor save."""

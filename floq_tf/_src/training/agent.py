@@ -83,6 +83,11 @@ class Agent(AgentSettings):
         """Offline updates plus online environment steps so far."""
         return self._model.step if self._model else 0
 
+    @property
+    def was_given_weights(self) -> bool:
+        """Whether its model is untrained, and yet has weights that were loaded or set."""
+        return bool(self._model and self._model.was_given_weights)
+
     def act(
         self, observations: Any, *, seed: int | None = None, deterministic: bool = False
     ) -> np.ndarray:
@@ -218,7 +223,12 @@ class Agent(AgentSettings):
         if old.step and changes.check(before, now, done, "this agent", advice + _WARM_START):
             self.model = old = old.rebuilt(self, old.spec)
         elif not old.step and [x.text for x in before.values()] != [x.text for x in now.values()]:
-            self.model = old = Model(self, old.spec)
+            new = Model(self, old.spec)
+            if old.was_given_weights:
+                if [x.shape for x in new.weights] != [x.shape for x in old.weights]:
+                    raise InputError("These settings do not fit the weights that it was given.")
+                new.set_weights(old.get_weights())
+            self.model = old = new
         return old
 
     @model.setter

@@ -131,6 +131,8 @@ def fit(
         # Training takes the copy's arrays away, and leaves the caller's.
         return task.split(copy.copy(dataset), {"origin": "Python"}, env, earlier)
 
+    if agent.was_given_weights and init_from is None and policy_from is None:
+        init_from = copy.deepcopy(agent)
     config = Config(agent, task, schedule=plan, replay=replay or Replay())
     task.random_episodes = WARM_UP_EPISODES if dataset is None else 0
     with contextlib.ExitStack() as stack:

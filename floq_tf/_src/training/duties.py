@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from tqdm import tqdm
 from floq_tf._src.serving.export import export_models
 from floq_tf._src.training.agent import Agent
 from floq_tf._src.training.callbacks import AnyCallback, Callback
+from floq_tf._src.training.folder import Row
 from floq_tf._src.training.logger import Logger
 from floq_tf._src.training.loop import Loop
 from floq_tf._src.training.monitor import Monitor, divergence
@@ -96,6 +98,7 @@ class CallersCallbacks(Duty):
         for ours in self._ours:
             ours.agent, ours.stop_training = self._agent, False
         for theirs in self._keras:
+            _check_use(theirs, has_keras_optimizer=self.model.optimizer is not None)
             theirs.set_model(self.model)
             theirs.set_params({"epochs": epochs, "steps": None, "verbose": 0})
         self._call([*self._ours, *self._keras], "on_train_begin")
@@ -108,9 +111,9 @@ class CallersCallbacks(Duty):
         self._call(self._ours, "on_log", step, row)
         if "evaluation/return" in row:
             self._call(self._ours, "on_evaluation", step, row)
-        # CSVLogger takes its columns from the first row, and EarlyStopping passes over a None.
-        scores = (f"evaluation/{name}" for name in ("success", "return", "length"))
-        self._call(self._keras, "on_epoch_end", self._epochs - 1, dict.fromkeys(scores) | row)
+        for callback in self._keras:
+            if logs := _epoch_logs(callback, row):
+                self._call([callback], "on_epoch_end", self._epochs - 1, logs)
         if step < self.schedule.total_steps and not self.model.stop_training:
             self._call(self._keras, "on_epoch_begin", self._epochs)
 
@@ -152,3 +155,23 @@ class Exporting(Duty):
         if self.schedule.is_export_due(step) or self.model.stop_training:
             folder = self.saver.folder.export
             export_models(self.model, folder, is_chosen=False, replaces=step != self.kept)
+
+
+def _epoch_logs(callback: keras.callbacks.Callback, row: Row) -> Row | None:
+    """None for a callback that watches the score, at a row without an evaluation."""
+    is_scored = "evaluation/return" in row
+    if not is_scored and str(getattr(callback, "monitor", "")).startswith("evaluation/"):
+        return None
+    logs = {name: math.nan if value is None else value for name, value in row.items()}
+    if isinstance(callback, keras.callbacks.CSVLogger):  # Its first row decides its columns.
+        return {f"evaluation/{name}": None for name in ("success", "return", "length")} | logs
+    return logs
+
+
+def _check_use(callback: keras.callbacks.Callback, has_keras_optimizer: bool) -> None:
+    name, kinds = type(callback).__name__, keras.callbacks
+    sets_rate = isinstance(callback, kinds.LearningRateScheduler | kinds.ReduceLROnPlateau)
+    if sets_rate and not has_keras_optimizer:
+        raise InputError(f"{name} needs a Keras optimiser. Set Agent.optimizer, as to 'adam'.")
+    if getattr(callback, "save_freq", "epoch") != "epoch":
+        raise InputError(f"Here {name} sees no batches. Use save_freq='epoch', and log_interval.")

@@ -28,6 +28,7 @@ def of_model(model: Model) -> str:
             kernels = [w.shape for name, w in own.items() if name.endswith("/kernel")]
             widths = [shape[-2] for shape in kernels[:1]] + [shape[-1] for shape in kernels]
             members = kernels[0][0] if kernels and len(kernels[0]) == 3 else 1
+            members = len({name.split("/")[1] for name in own if "/member_" in name}) or members
             size = sum(math.prod(weight.shape) for weight in own.values())
             learns = "yes" if own.keys() & trained.keys() else "no"
             rows.append([role, network, members, _dashed(widths), size, learns])

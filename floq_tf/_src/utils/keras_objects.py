@@ -1,6 +1,7 @@
 """Keras models and optimisers as settings: literals that a config.gin can hold."""
 
 import contextlib
+import inspect
 import json
 import random
 import sys
@@ -10,7 +11,7 @@ from typing import Annotated, Any, TypeAlias
 import pydantic
 
 from floq_tf._src.utils import user_code
-from floq_tf._src.utils.errors import InputError, one_line
+from floq_tf._src.utils.errors import InputError
 
 Description: TypeAlias = str | dict[str, Any]
 """A name, or what `keras.saving.serialize_keras_object` gives."""
@@ -27,7 +28,8 @@ def _describe_network(value: Any) -> Any:
         _GIVEN_CLASSES.update({type(x).__name__: type(x) for x in value._flatten_layers()})
         return _serialized(value)
     if callable(value):
-        if not getattr(value, "__qualname__", "").isidentifier() or hasattr(value, "__wrapped__"):
+        is_plain = inspect.isfunction(value) and not hasattr(value, "__wrapped__")
+        if not (is_plain and value.__qualname__.isidentifier()):
             raise ValueError("pass a keras.Model, or a plain function from the top of a module")
         return f"{value.__module__}:{value.__qualname__}"
     return value
@@ -120,19 +122,19 @@ def _deserialized(description: dict[str, Any]) -> Any:
         for module, name in _classes(description)
     }
     try:
-        return keras.saving.deserialize_keras_object(json.loads(json.dumps(description)), own)
+        found = {name: cls for name, cls in own.items() if cls}
+        return keras.saving.deserialize_keras_object(json.loads(json.dumps(description)), found)
     except (TypeError, ValueError, KeyError) as error:
         raise InputError(
             f"Keras cannot make a {description.get('class_name')} again from its config. Define "
-            "its classes first, or give a network as a function that makes it. "
-            + one_line(str(error))[-300:]
-        ) from None
+            "its classes first, or give a network as a function that makes it."
+        ) from error
 
 
 def _classes(value: Any) -> Iterator[tuple[str, str]]:
     """The module and the name of each class of the user's in a description."""
     if isinstance(value, dict):
-        module = value.get("module") or "keras"
+        module = value.get("module", "keras") or "__main__"
         if "class_name" in value and module.partition(".")[0] not in ("keras", "builtins"):
             yield module, value["class_name"]
         value = list(value.values())

@@ -129,7 +129,7 @@ def _config(*changes: str) -> Config:
     exact = "Agent.precision='float32'", "Agent.tf32=False"
     short = "Task.random_episodes=5", "Schedule.offline_steps=4", "Schedule.eval_episodes=0"
     files = ["gin/quickstart.gin", "gin/presets/recipe.gin"]
-    return Config.parse(files, [*exact, *short, *changes])
+    return Config.parse(files, [*exact, *short, "Task.deterministic=True", *changes])
 
 
 def _moments(config: Config, plain: bool) -> Arrays:

@@ -41,7 +41,7 @@ class Actuators:
 
     def to_agent(self, actions: tf.Tensor, previous: tf.Tensor | None) -> tf.Tensor:
         scale = np.where(self._scale > 0, self._scale, np.float32(1))
-        origins, scale = kernels.of_task(self.center, scale)
+        origins, scale = kernels.as_inputs(self.center, scale)
         if self.is_limited:
             assert previous is not None
             origins = self._origins(tf.concat([previous[:, None], actions[:, :-1]], axis=1))

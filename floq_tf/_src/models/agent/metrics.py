@@ -21,6 +21,9 @@ def of_critic(critic: CriticModule, batch: Batch) -> Metrics:
     with tf.GradientTape(persistent=True) as tape:
         tape.watch(batch.actions)
         members = tf.unstack(critic.q(batch.observations, batch.actions))
+    if members[0].shape != [batch.size]:
+        shape = [len(members), *members[0].shape]
+        raise InputError(f"{type(critic).__name__}.q must give [members, batch], not {shape}.")
     action_gradients = [tape.gradient(member, batch.actions) for member in members]  # [E, B, A]
     if action_gradients[0] is None:
         raise InputError(f"{type(critic).__name__}.q has no gradient for the policy to follow.")

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import logging
+import zlib
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
@@ -79,7 +80,7 @@ class AgentNetworks(keras.Model):
             spec, self.normalizer, self.encoders, self.critic, self.policy, agent.best_of_n,
             agent.reward_scale,
         )  # fmt: skip
-        self.built = True
+        self.built, self._first_checksum = True, self._checksum()
 
     def __reduce__(self) -> NoReturn:
         raise InputError("A trained agent cannot be pickled. Use floq_tf.save and floq_tf.load.")
@@ -93,6 +94,11 @@ class AgentNetworks(keras.Model):
     def modules(self) -> dict[str, Module]:
         """By role."""
         return ({"critic": self.critic} if self.critic else {}) | {"policy": self.policy}
+
+    @property
+    def was_given_weights(self) -> bool:
+        """Whether it is untrained, and yet someone has loaded or set weights."""
+        return not self.step and self._checksum() != self._first_checksum
 
     def targets(self, role: str) -> list[tuple[keras.Layer, keras.Layer]]:
         """Its target networks and its encoders', each with the online one."""
@@ -134,11 +140,16 @@ class AgentNetworks(keras.Model):
         settings, spec = (json.loads(config[name]) for name in ("settings", "spec"))
         return cls(from_plain(settings), Spec.from_json(spec))
 
+    def _checksum(self) -> int:
+        return zlib.crc32(b"".join(weight.numpy().tobytes() for weight in self._named.values()))
+
     def _make_optimizers(self) -> None:
         agent, made = self.settings, {}
         self.optimizer = None  # A Keras optimiser, where callbacks look for the learning rate.
         for role in ["critic"] if agent.pretraining else self.modules:
-            own = {name: x for name, x in self.weights_of(role).items() if x.trainable}
+            following = {id(x) for target, _ in self.targets(role) for x in target.weights}
+            own = self.weights_of(role)
+            own = {name: x for name, x in own.items() if x.trainable and id(x) not in following}
             made[role] = (
                 self._keras_optimizer(role, own) if agent.optimizer else self._ours(role, own)
             )

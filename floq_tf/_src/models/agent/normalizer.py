@@ -98,7 +98,7 @@ class Normalizer:
     def _standardized(self, vectors: tf.Tensor) -> tf.Tensor:
         if not self._normalize:
             return vectors
-        mean, scale = kernels.of_task(self._mean, self._scale)
+        mean, scale = kernels.as_inputs(self._mean, self._scale)
         z = (vectors - mean) / scale
         return _softened(z) if self._softened else z
 

@@ -162,7 +162,7 @@ class AdamAndMuon(Optimizer):
         kept = {name: self.state[f"muon_whitener/{name}"] for name in wide}
         whiteners = wide and tf.cond(
             self._steps() % self.muon_interval == 0,
-            lambda: {name: whitener(x) for name, x in wide.items()},
+            lambda: {name: whitener(x, self._muon_scaled) for name, x in wide.items()},
             lambda: {name: variable.read_value() for name, variable in kept.items()},
         )
         for name, x in wide.items():
@@ -192,10 +192,10 @@ def orthogonalize(x: tf.Tensor) -> tf.Tensor:
     return x
 
 
-def whitener(x: tf.Tensor) -> tf.Tensor:
+def whitener(x: tf.Tensor, is_sized: bool) -> tf.Tensor:
     """The W [..., I, I] for which W x points as `orthogonalize(x)` does. Needs I <= O.
 
-    W has the norm of `orthogonalize(x)`, so that later steps can be given that size too.
+    If it `is_sized`, W has the norm of `orthogonalize(x)`, for later steps to take.
     """
     x, (a, b, c) = _unit(x), NEWTON_SCHULZ
     gram, identity, factors = (
@@ -207,7 +207,8 @@ def whitener(x: tf.Tensor) -> tf.Tensor:
         factors.append(a * identity + b * gram + c * gram @ gram)
         gram = factors[-1] @ gram @ factors[-1]
     size = tf.sqrt(tf.maximum(tf.linalg.trace(gram), 0))[..., None, None]
-    return _unit(functools.reduce(tf.matmul, factors)) * size
+    product = functools.reduce(tf.matmul, factors)
+    return _unit(product) * size if is_sized else product
 
 
 def _unit(x: tf.Tensor) -> tf.Tensor:

@@ -2,9 +2,10 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+import keras
 import numpy as np
 
 from floq_tf._src.models.agent import batches, features, inputs
@@ -27,6 +28,7 @@ class OwnBatches:
             traced(model.test_step),
         )
         self._has_begun = self._has_warned = False
+        self.totals: dict[str, np.ndarray] = {}  # Over an epoch: each metric's sum, and its rows.
 
     def update(self, batch: Mapping[str, Any]) -> dict[str, float]:
         hardware.check_one_device()
@@ -46,6 +48,16 @@ class OwnBatches:
     def measure(self, batch: Mapping[str, Any]) -> dict[str, float]:
         with features.explaining_checks():
             return {name: float(x) for name, x in self._test_step(self._checked(batch)).items()}
+
+    def next_mean(self, method: str, batches: Iterator) -> dict[str, float]:
+        """Gives Keras's next batch to `update` or `measure`. Returns the epoch's means so far."""
+        batch, *others = keras.utils.unpack_x_y_sample_weight(next(batches))
+        if any(other is not None for other in others):
+            raise InputError("A batch is one dict, without targets or sample weights.")
+        for name, value in getattr(self, method)(batch).items():
+            rows = np.size(batch["rewards"])
+            self.totals[name] = self.totals.get(name, 0) + np.array([value * rows, rows])
+        return {name: float(total / rows) for name, (total, rows) in self.totals.items()}
 
     def _tuned_step(self, batch: Mapping[str, Any]) -> Metrics:
         with kernels.tuned(bfloat16=self._bfloat16, xla_cpu=not hardware.gpus()):

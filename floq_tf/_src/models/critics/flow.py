@@ -142,7 +142,7 @@ class FlowCriticModule(CriticModule[FlowCritic]):
             teacher = flow_q if settings.distill_from == "flow" else y[None, :, None]
             losses["distilled_loss"] = update.distillation_loss(distilled_q, teacher)
 
-        low, high = kernels.of_task(*self.velocity.embedding_range)
+        low, high = kernels.as_inputs(*self.velocity.embedding_range)
         return tf.add_n(list(losses.values())), losses | {
             "td_error": update.mean_squared_error(tf.reduce_mean(flow_q, axis=[0, 2]), y),
             "target": tf.reduce_mean(y),
@@ -157,7 +157,7 @@ class FlowCriticModule(CriticModule[FlowCritic]):
         # A flow ends higher from a higher start, by the spread of its targets. Left in y, that
         # noise feeds on itself. In the members' mean, opposite starts cancel it.
         mirrored = settings.mirrored_starts and settings.aggregation == "mean"
-        pair = fractions, 1 - fractions if mirrored else fractions
+        pair = fractions, (1 - fractions if mirrored else fractions)
         start = self.start_values(tf.stack([pair[i % 2] for i in range(settings.members)]))
 
         def target_q(observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
@@ -174,7 +174,7 @@ class FlowCriticModule(CriticModule[FlowCritic]):
         steps = self.settings.num_steps
         return flows.unroll(*self._flow(observations, actions, middle, steps), steps)[..., 0]
 
-    def target_q(self, observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
+    def quick_target_q(self, observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
         # At t = 0 the velocity points at the mean target, so a floor makes do with one Euler step.
         start = self.start_values(tf.fill([self.settings.members, actions.shape[0], 1], 0.5))
         velocity = self.target_velocity.given(observations, actions)
@@ -221,7 +221,7 @@ class FlowCriticModule(CriticModule[FlowCritic]):
         return traced(functools.partial(self.paths, starts=starts))
 
     def start_values(self, fractions: tf.Tensor) -> tf.Tensor:
-        low, high = kernels.of_task(*self.start_range)
+        low, high = kernels.as_inputs(*self.start_range)
         return (1 - fractions) * low + fractions * high
 
     def integrate(

@@ -26,9 +26,9 @@ class VelocityField(Module):
         self.network = settings.q_network(name, problem, features, (low - start, high - start))
 
     def call(self, inputs: Sequence[tf.Tensor]) -> tf.Tensor:
-        """dz/dt [E, B, 1] of `inputs` = [observations, actions, z [B, 1], t [B, 1]]."""
+        """Each member's dz/dt [B, E] of `inputs` = [observations, actions, z [B, 1], t [B, 1]]."""
         observations, actions, z, t = inputs
-        return self.given(observations, actions)(z, t)
+        return tf.transpose(self.given(observations, actions)(z, t)[..., 0])
 
     def given(self, observations: tf.Tensor, actions: tf.Tensor) -> flows.Velocity:
         """The field as a function of z and t alone, as an integration takes it."""
@@ -42,5 +42,5 @@ class VelocityField(Module):
     def _embed(self, z: tf.Tensor, t: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         embed_z = INTERPOLANT_EMBEDDINGS[self.settings.interpolant_embedding]
         embed_t = TIME_EMBEDDINGS[self.settings.time_embedding]
-        low, high = kernels.of_task(*self.embedding_range)
+        low, high = kernels.as_inputs(*self.embedding_range)
         return embed_z(z, low, high, self.settings.sigma), embed_t(t)

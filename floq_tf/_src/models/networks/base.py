@@ -45,7 +45,7 @@ class Network(keras.Model):
         if not self.output_range:
             return x
         low, high = self.output_range
-        middle, scale = kernels.of_task((low + high) / 2, (high - low) / 8)
+        middle, scale = kernels.as_inputs((low + high) / 2, (high - low) / 8)
         return middle + scale * x
 
 

@@ -65,7 +65,7 @@ def _is_xla_cpu() -> bool:
     return _XLA.get() == "CPU"
 
 
-def of_task(*values: float | np.ndarray) -> list[Any]:
+def as_inputs(*values: float | np.ndarray) -> list[Any]:
     """Numbers that differ between tasks. A CPU's cached train step takes them as inputs."""
     return [as_input(value) if _is_xla_cpu() else value for value in values]
 
