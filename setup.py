@@ -15,7 +15,7 @@ EXTRAS = {
     "gpu": ["tensorflow[and-cuda]>=2.22"],
     "litert": ["ai-edge-litert>=2.4"],
     "minari": ["minari[hdf5,hf]>=0.5.4"],
-    "ogbench": ["dm-env", "lxml", "pyparsing"],  # What it uses of its requirements.
+    "ogbench": ["dm-env", "imageio", "lxml", "pyparsing"],  # What it uses of its requirements.
     "onnx": ["onnxruntime>=1.32", "tf2onnx>=1.17"],
     "report": ["pandas<3", "rliable>=1.2"],  # rliable fails with pandas 3.
     "sweep": ["cryptography", "dask-jobqueue>=0.9", "distributed>=2026.11"],

@@ -29,7 +29,7 @@ def test_an_attribute_that_is_no_setting(make, name, meaning):
 
 @pytest.mark.parametrize(
     ("name", "advice"),
-    [("discounts", "masks"), ("next_obsevations", "next_observations"), ("qpos", "'qpos'.$")],
+    [("discounts", "masks"), ("next_obsevations", "next_observations"), ("qpos", "'qpos'. To")],
 )
 def test_an_array_that_a_dataset_does_not_use(name, advice):
     ones, arrays = np.ones(4), {"observations": np.arange(4), "actions": np.arange(4)}

@@ -27,7 +27,7 @@ def model_with(velocity, starts=8, **settings):
     critic = FlowCritic(hidden=(2,), distilled_hidden=(2,), num_steps=4, noise_samples=starts)
     agent = Agent(critic=critic, policy=FlowPolicy(hidden=(2,)), discount=0.5, **settings)
     model = Model(agent, unit_spec(3, 2))
-    model.critic._field = lambda network, s, a: lambda z, t: velocity(s, z, t) + 0 * z
+    model.critic.velocity.given = lambda s, a: lambda z, t: velocity(s, z, t) + 0 * z
     model.critic.q = lambda s, a: tf.zeros([2, len(s)])
     return model
 

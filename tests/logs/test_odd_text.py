@@ -130,7 +130,7 @@ def test_a_file_that_swells(load):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces this limit.")
 def test_a_process_limit_counts_as_less_memory():
-    code = "from floq_tf._src.base import memory; print(memory.available())"
+    code = "from floq_tf._src.utils import memory; print(memory.available())"
     done = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, check=True,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30)),

@@ -86,6 +86,7 @@ class CriticModule(Module[C]):
     Args:
       settings: the `Critic` that builds it.
       problem: the sizes and ranges.
+      name: the Keras model's. By default, that of its settings' class.
 
     >>> critic = floq_tf.MonolithicCritic(hidden=(8,)).build(extend.Problem(3, 2, 1, -1, 0, 0.9, 0))
     >>> critic.q(tf.zeros([5, 3]), tf.zeros([5, 2])).shape

@@ -73,6 +73,7 @@ class PolicyModule(Module[P]):
     Args:
       settings: the `Policy` that builds it.
       problem: the sizes and ranges.
+      name: the Keras model's. By default, that of its settings' class.
 
     >>> policy = floq_tf.FlowPolicy(hidden=(8,)).build(extend.Problem(3, 2, 1, -1, 0, 0.9, 0))
     >>> policy.act(tf.zeros([5, 3]), noise=tf.zeros([5, 2])).shape

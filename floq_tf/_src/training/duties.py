@@ -101,8 +101,9 @@ class CallersCallbacks(Duty):
             _check_use(theirs, has_keras_optimizer=self.model.optimizer is not None)
             theirs.set_model(self.model)
             theirs.set_params({"epochs": epochs, "steps": None, "verbose": 0})
-        self._call([*self._ours, *self._keras], "on_train_begin")
-        self._call(self._keras, "on_epoch_begin", self._epochs)
+        self._call(self._ours, "on_train_begin")
+        self._call(self._keras, "on_train_begin", {})
+        self._call(self._keras, "on_epoch_begin", self._epochs, {})
 
     def on_train_batch_end(self, step: int, logs: Any = None) -> None:
         if self._epochs == len(self.logger.rows):
@@ -115,10 +116,11 @@ class CallersCallbacks(Duty):
             if logs := _epoch_logs(callback, row):
                 self._call([callback], "on_epoch_end", self._epochs - 1, logs)
         if step < self.schedule.total_steps and not self.model.stop_training:
-            self._call(self._keras, "on_epoch_begin", self._epochs)
+            self._call(self._keras, "on_epoch_begin", self._epochs, {})
 
     def on_train_end(self, logs: Any = None) -> None:
-        self._call([*self._ours, *self._keras], "on_train_end")
+        self._call(self._ours, "on_train_end")
+        self._call(self._keras, "on_train_end", {})
 
     def _call(self, callbacks: Sequence[AnyCallback], method: str, *arguments: Any) -> None:
         step = self.model.step

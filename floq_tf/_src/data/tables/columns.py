@@ -163,6 +163,7 @@ class Columns:
             alike.setdefault(None if kind in settled else kind, []).append(key)
         self.report.unused = alike.pop(None, [])
         for kind, keys in alike.items():
+            self.report.misnamed += keys
             role = "'terminals', 'timeouts' or 'masks'" if kind == "an ending" else repr(kind)
             self.report.warn(
                 f"{listed(map(repr, keys), 4)} is ignored. To use it, name it in columns as {role}."

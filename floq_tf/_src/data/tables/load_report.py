@@ -20,6 +20,7 @@ class LoadReport:
     roles: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     ignored: list[str] = dataclasses.field(default_factory=list)
     unused: list[str] = dataclasses.field(default_factory=list)  # Those ignored without a word.
+    misnamed: list[str] = dataclasses.field(default_factory=list)  # They resemble a role.
     dropped: dict[str, int] = dataclasses.field(default_factory=dict)  # Rows, by reason.
     notes: list[str] = dataclasses.field(default_factory=list)
 

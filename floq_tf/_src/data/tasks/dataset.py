@@ -67,11 +67,12 @@ class Dataset:
 
     def __init__(self, **arrays: Any):
         self._read(sources.table(arrays))
-        unused = [key for key in arrays if key in {x.partition("/")[0] for x in self.report.unused}]
-        used = {x.partition("/")[0] for keys in self.report.roles.values() for x in keys}
-        if key := next((key for key in unused if key not in used), None):
+        unused = {key.partition("/")[0] for key in (*self.report.misnamed, *self.report.unused)}
+        used = {key.partition("/")[0] for keys in self.report.roles.values() for key in keys}
+        if key := min((unused - used) & set(arrays), default=None):
             raise InputError(
-                f"A Dataset has no use for {key!r}.{typos.suggestion(key, roles.SPELLINGS)}"
+                f"A Dataset has no use for {key!r}.{typos.suggestion(key, roles.SPELLINGS)} "
+                "To pick among a dict's arrays, pass it to Dataset.load."
             )
 
     def __setattr__(self, name: str, value: Any) -> None:
