@@ -160,7 +160,7 @@ def functional(inputs, outputs):
 @pytest.mark.slow
 def test_own_networks_and_a_keras_optimiser_train_resume_and_export(tmp_path):
     def trained(root):
-        critic = floq_tf.FlowCritic(network=Gated(width=6), distilled_hidden=(4,), num_steps=2)
+        critic = floq_tf.FlowCritic(network=Gated(), distilled_hidden=(4,), num_steps=2)
         policy = floq_tf.FlowPolicy(network=functional, num_steps=2, update_interval=2)
         optimizer = keras.optimizers.AdamW(keras.optimizers.schedules.CosineDecay(0.01, 9))
         agent = floq_tf.Agent(critic=critic, policy=policy, optimizer=optimizer, batch_size=4)
@@ -170,7 +170,7 @@ def test_own_networks_and_a_keras_optimiser_train_resume_and_export(tmp_path):
     whole, resumed = tmp_path / "whole", tmp_path / "resumed"
     agent = trained(whole)
     first, last = helpers.checkpoint(whole, 3), helpers.checkpoint(whole, 6)
-    assert last["velocity/member_1/0"].shape[1] == 6
+    assert last["velocity/member_1/0"].shape[1] == 4
     assert not np.array_equal(first["velocity/member_1/0"], last["velocity/member_1/0"])
     assert not np.array_equal(last["velocity/member_0/0"], last["velocity/member_1/0"])
     assert (last["optimizer/critic/0"], last["optimizer/policy/0"]) == (6, 3)  # Their steps.
@@ -207,10 +207,11 @@ def test_gin_names_a_function_and_an_optimiser():
     [
         (lambda: keras.Sequential([keras.layers.Dense(3)]), r"to \[batch, 1\], and gives"),
         (lambda: functional(9, 1), r"must map \[batch, 5\] .* fails on that"),
+        (lambda: Gated(width=6), "needs a get_config"),
         (lambda: lambda inputs, outputs: None, "top of a module"),
         (lambda: keras.Sequential([keras.layers.Lambda(lambda x: x)]), "as a function"),
     ],
-    ids=["outputs", "inputs", "lambda", "lambda-layer"],
+    ids=["outputs", "inputs", "arguments", "lambda", "lambda-layer"],
 )
 def test_a_network_that_cannot_serve_is_refused(network, message):
     with pytest.raises(InputError, match=message):

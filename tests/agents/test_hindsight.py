@@ -120,18 +120,11 @@ def branches(first, second, episodes=4000):
 
 def second_branch(data, files, *bindings):
     """How often the trained agent takes the second branch, and what it thinks that is worth."""
-    small = [f"{name}=(32,32)" for name in NETWORKS]
     short = "FlowPolicy.alpha=0.05", "Agent.decay_steps=1500", "Agent.batch_size=128"
-    agent = Agent.from_gin(files, [*small, *short, "Pretraining.steps=500", *bindings])
+    agent = Agent.from_gin(files, [*short, *bindings])
     floq_tf.fit(agent, data, 1500, log_interval=1500)
     start = np.zeros((200, 2))
     return (agent.act(start) > 0).mean(), agent.q(start, np.full((200, 1), 0.5)).mean()
-
-
-NETWORKS = (
-    "FlowCritic.hidden", "FlowCritic.distilled_hidden", "QuantileCritic.hidden",
-    "FlowPolicy.hidden", "ClonedFlowPolicy.hidden",
-)  # fmt: skip
 
 
 @pytest.mark.slow
@@ -145,7 +138,8 @@ NETWORKS = (
     ids=["at-once", "later-and-larger", "noisy-and-dense"],
 )
 def test_the_sprint_preset_leaves_a_losing_gamble(sure, risky, steps, scale):
-    share, q = second_branch(branches(lambda random, actions: sure, risky), [SPRINT])
+    data = branches(lambda random, actions: sure, risky)
+    share, q = second_branch(data, [SPRINT], f"FlowPolicy.alpha={0.05 * scale}")
     assert share < 0.2
     assert q / scale == pytest.approx(0.25 * 0.98**steps, abs=0.08)
 
@@ -162,7 +156,7 @@ def test_the_long_horizon_preset_is_not_told_of_luck_by_the_logs_next_action():
         rewards=np.c_[0 * first, np.where(first > 0, won, 0.5)].ravel(),
         terminals=np.arange(8000) % 2,
     )
-    share, q = second_branch(data, [LONG])
+    share, q = second_branch(data, [LONG], "Pretraining.steps=500")
     assert share < 0.2
     assert q == pytest.approx(0.25, abs=0.08)
 
@@ -184,5 +178,6 @@ def test_the_quantile_critic_values_a_long_shot_at_its_mean(scale):
         lambda random, actions: [10 * scale * (random.random() < 0.05)],
         episodes=12_000,
     )
-    q = second_branch(data, ["gin/agents/fql-iqn.gin", SPRINT])[1]
+    small = "QuantileCritic.hidden=(32,32)", "FlowPolicy.hidden=(32,32)"
+    q = second_branch(data, ["gin/agents/fql-iqn.gin", SPRINT], *small)[1]
     assert q / scale == pytest.approx(0.49, abs=0.2)

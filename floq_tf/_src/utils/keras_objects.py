@@ -26,7 +26,12 @@ def _describe_network(value: Any) -> Any:
 
     if isinstance(value, keras.Model):
         _GIVEN_CLASSES.update({type(x).__name__: type(x) for x in value._flatten_layers()})
-        return _serialized(value)
+        description = _serialized(value)
+        # Keras's config silently lacks the arguments of a subclass that has no `get_config`.
+        has_no_config = type(value).get_config is keras.Model.get_config
+        if has_no_config and not _are_alike(value, _deserialized(description)):
+            raise ValueError("its class needs a get_config, or pass a function that makes it")
+        return description
     if callable(value):
         is_plain = inspect.isfunction(value) and not hasattr(value, "__wrapped__")
         if not (is_plain and value.__qualname__.isidentifier()):
@@ -112,6 +117,18 @@ def _serialized(value: Any) -> dict[str, Any]:
 
     text = json.dumps(keras.saving.serialize_keras_object(value))
     return renamed(json.loads(text, object_hook=without_identity))
+
+
+def _are_alike(model: Any, copy: Any) -> bool:
+    """In the plain attributes of their layers, as far as both have made those yet."""
+
+    def plain(layer: Any) -> dict[str, Any]:
+        found = {k: getattr(x, "__name__", x) for k, x in vars(layer).items() if k[0] != "_"}
+        kept = found.keys() - {"name", "built"}
+        return {k: found[k] for k in kept if isinstance(found[k], int | float | str)}
+
+    ours, theirs = (list(map(plain, x._flatten_layers())) for x in (model, copy))
+    return ours[0] == theirs[0] if model.built and len(ours) > len(theirs) else ours == theirs
 
 
 def _deserialized(description: dict[str, Any]) -> Any:

@@ -81,6 +81,7 @@ _REVISED = (
     ("muon_interval", "1", "4", ""),
     ("error", "'squared'", "'absolute'", ""),
     ("mean_quantiles", "None", "64", ""),
+    ("distill_from", "'td_target'", "'flow'", ""),
     ("alpha", "30.0", "20.0", "humanoidmaze-large"),
     ("aggregation", "'pessimistic'", "'mean'", "humanoidmaze"),
 )
