@@ -51,6 +51,7 @@ nav:
       - Performance: docs/performance.md
       - Studies:
           - How they were made: docs/results/README.md
+          - docs/results/headline/README.md
           - docs/results/long-horizon/README.md
           - docs/results/control/README.md
           - docs/results/sprint/README.md

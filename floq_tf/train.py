@@ -4,7 +4,7 @@
     python -m floq_tf.train --gin_file=gin/scene.gin --gin_file=gin/agents/fql.gin \\
         --gin_param=Task.task_id=3 --seed=1 --root_dir=runs/scene3-fql
 
-Every setting is listed in gin/base.gin and docs/configuration.md. To reproduce the paper, read
+Every setting is listed in docs/configuration.md. To reproduce the paper, read
 docs/paper.md; to use your logs, docs/own-data.md; to serve the result, export/README.md; and to add
 a critic or a policy, docs/extending.md.
 """

@@ -146,19 +146,22 @@ def test_the_sprint_preset_leaves_a_losing_gamble(sure, risky, steps, scale):
 
 @pytest.mark.slow
 def test_the_long_horizon_preset_is_not_told_of_luck_by_the_logs_next_action():
-    """The log's second action is positive when the gamble has been won. A chunk would show it."""
+    """The log's later actions are positive when the gamble has been won. A chunk would show it."""
     random = np.random.default_rng(0)
     first, won = random.uniform(-1, 1, 4000), random.random(4000) < 0.25
     won &= first > 0
+    steps = np.arange(6)
+    outcome = np.where(won, 2, first > 0)[:, None] * (steps > 0)
     data = Dataset(
-        observations=np.c_[np.zeros((4000, 2)), np.sign(first), won].reshape(-1, 2),
-        actions=np.c_[first, np.where(won, 0.8, -0.8)].ravel(),
-        rewards=np.c_[0 * first, np.where(first > 0, won, 0.5)].ravel(),
-        terminals=np.arange(8000) % 2,
+        observations=np.stack(np.broadcast_arrays(steps, outcome), axis=-1).reshape(-1, 2),
+        actions=np.where(steps == 0, first[:, None], np.where(won, 0.8, -0.8)[:, None]).ravel(),
+        rewards=(np.where(first > 0, won, 0.5)[:, None] * (steps == 1)).ravel(),
+        terminals=np.tile(steps == 5, 4000),
     )
-    share, q = second_branch(data, [LONG], "Pretraining.steps=500")
+    # At a short horizon the start values lie close, and a flow of several steps ends at the median.
+    share, q = second_branch(data, [LONG], "Pretraining.steps=500", "Agent.discount=0.8")
     assert share < 0.2
-    assert q == pytest.approx(0.25, abs=0.08)
+    assert q == pytest.approx(0.8 * 0.25, abs=0.08)
 
 
 @pytest.mark.slow

@@ -77,6 +77,7 @@ _REVISED = (
     ("floor_steps", "1", "3", ""),
     ("chunk_length", "5", "1", ""),
     ("sparse_rewards", "True", "False", ""),
+    ("num_steps", "4", "1", ""),
     ("muon_scaled", "False", "True", ""),
     ("muon_interval", "1", "4", ""),
     ("error", "'squared'", "'absolute'", ""),

@@ -101,11 +101,13 @@ class Task(Settings):
         return gin_files.build(cls)
 
     def scopes(self) -> list[str]:
-        """Those of gin's scopes 'ogbench' and 'deterministic' that hold for this task."""
+        """Those of gin's scopes that hold for this task. 'stochastic' means that it may be."""
         ogbench_id, is_deterministic = OGBenchId.parse(self.env_name), self.deterministic
         if is_deterministic is None:  # Another file's rewards may be noisy, even in OGBench.
             is_deterministic = bool(ogbench_id and ogbench_id.is_deterministic and not self.dataset)
-        return ["ogbench"] * bool(ogbench_id) + ["deterministic"] * is_deterministic
+        return ["ogbench"] * bool(ogbench_id) + [
+            "deterministic" if is_deterministic else "stochastic"
+        ]
 
     @property
     def environment(self) -> str | None:
