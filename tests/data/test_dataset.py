@@ -137,7 +137,7 @@ def test_ogbench_meaning_a_success_does_not_end_the_trajectory(load):
 
 
 def test_an_unknown_key_that_may_mark_endings_gets_a_warning(caplog):
-    assert_holds(Dataset(**CLEAN, is_terminal=CLEAN["terminals"], masks=None))
+    assert_holds(Dataset.load(CLEAN | {"is_terminal": CLEAN["terminals"], "masks": None}))
     assert "'is_terminal' is ignored" in caplog.text
 
 

@@ -31,7 +31,7 @@ def test_every_setting_is_written_down(name):
 def test_a_runs_config_file_still_repeats_it(name):
     repeated = Config.parse([str(FIXTURES / name / "config.gin")])
     assert repeated.bindings() == Config.of_run(RunFolder(FIXTURES / name)).bindings()
-    assert repeated.agent.muon_scaled == (name >= "run_v4")
+    assert repeated.agent.muon_scaled == (name not in ("run_v2", "run_v3"))  # Those used Muon.
 
 
 def test_a_subclass_of_the_quantile_critic_keeps_its_q_and_typed_values_stand():

@@ -86,6 +86,7 @@ _REVISED = (
     ("alpha", "30.0", "20.0", "humanoidmaze-large"),
     ("aggregation", "'pessimistic'", "'mean'", "humanoidmaze"),
 )
+_USES_MUON = re.compile(r"muon_rate[ \t]*=[ \t]*\d")
 _BINDING = re.compile(r"^[ \t]*([\w/]+)\.(\w+)[ \t]*=", re.MULTILINE)
 
 
@@ -94,6 +95,8 @@ def config(text: str) -> str:
     stated, lines = _BINDING.findall(text), []
     for owner in dict.fromkeys(owner for owner, _ in stated):
         implicit = dict(_IMPLICIT.get(owner.rpartition("/")[2], {}))
+        if "muon_scaled" in implicit and not _USES_MUON.search(text):  # Then it does nothing.
+            implicit["muon_scaled"] = "True"
         for own_setting, inherited in _INHERITED.items():
             implicit |= inherited if (owner, own_setting) in stated else {}
         lines += [f"{owner}.{k} = {v}\n" for k, v in implicit.items() if (owner, k) not in stated]

@@ -22,8 +22,6 @@ def departures(bindings: Bindings, task: PaperTask) -> list[str]:
 
 
 def _differences(bindings: Bindings, setup: Bindings) -> list[str]:
-    if bindings.get("Agent.muon_rate") == "None":  # Then it does nothing.
-        setup = {name: value for name, value in setup.items() if name != "Agent.muon_scaled"}
     return [
         f"{name} = {value}"
         for name, value in bindings.items()
