@@ -57,7 +57,7 @@ def test_only_the_last_two_layers_go_on_learning(critic):
     for steps in 3, 3, 20:
         floq_tf.fit(agent, data, steps)
         ((target, _),) = agent.model.critic.targets()  # It has the weights that the last loss read.
-        seen.append([layer.kernel.numpy() for layer in target.dense])
+        seen.append([layer.kernel.numpy() for layer in getattr(target, "network", target).dense])
     before, at, after = seen
     assert not any(map(np.array_equal, before, at))
     assert list(map(np.array_equal, at, after)) == [True, True, False, False]

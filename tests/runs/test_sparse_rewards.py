@@ -60,7 +60,10 @@ def test_a_run_has_them_in_its_data_online_and_in_every_later_use(tmp_path):
 
     scores = tmp_path / "scores.json"
     assert (
-        helpers.command("evaluate", f"--root_dir={root}", "--episodes=2", f"--json={scores}") == 0
+        helpers.command(
+            "evaluate", f"--root_dir={root}", "--episodes=2", "--seed=0", f"--json={scores}"
+        )
+        == 0
     )
     assert (
         json.loads(scores.read_text())[0]["return"] == helpers.rows(root)[-1]["evaluation/return"]

@@ -387,10 +387,8 @@ def test_the_export_command_takes_any_checkpoint(run, tmp_path, capsys):
 
 def test_evaluating_a_run_and_its_export(run, tmp_path, capsys):
     def evaluate(*flags):
-        assert (
-            helpers.command("evaluate", "--episodes=2", f"--json={tmp_path}/scores.json", *flags)
-            == 0
-        )
+        as_in_training = "--episodes=2", "--seed=0", f"--json={tmp_path}/scores.json"
+        assert helpers.command("evaluate", *as_in_training, *flags) == 0
         return json.loads((tmp_path / "scores.json").read_text())
 
     sweep = evaluate(

@@ -22,6 +22,7 @@ class Freezing(extend.CriticModule):
 
     def early_weights(self) -> list[keras.Variable]:
         ((_, online),) = self.targets()
+        online = getattr(online, "network", online)  # A velocity field holds its MLP.
         layers = [*online.dense[:-2], *online.norms[:-1]]
         return [weight for layer in layers for weight in layer.weights]
 
