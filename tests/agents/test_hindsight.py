@@ -181,6 +181,5 @@ def test_the_quantile_critic_values_a_long_shot_at_its_mean(scale):
         lambda random, actions: [10 * scale * (random.random() < 0.05)],
         episodes=12_000,
     )
-    small = "QuantileCritic.hidden=(32,32)", "FlowPolicy.hidden=(32,32)"
-    q = second_branch(data, ["gin/agents/fql-iqn.gin", SPRINT], *small)[1]
+    q = second_branch(data, ["gin/agents/fql-iqn.gin", SPRINT])[1]
     assert q / scale == pytest.approx(0.49, abs=0.2)
