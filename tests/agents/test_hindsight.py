@@ -176,9 +176,10 @@ def test_a_branch_that_takes_skill_is_worth_what_a_skilled_policy_gets(is_declar
 @pytest.mark.slow
 @pytest.mark.parametrize("scale", [0.01, 100])
 def test_the_quantile_critic_values_a_long_shot_at_its_mean(scale):
+    """A rarer win would lie on only two or three of the 64 levels whose mean is Q."""
     data = branches(
         lambda random, actions: [0.7 * scale],
-        lambda random, actions: [10 * scale * (random.random() < 0.05)],
+        lambda random, actions: [5 * scale * (random.random() < 0.1)],
         episodes=12_000,
     )
     q = second_branch(data, ["gin/agents/fql-iqn.gin", SPRINT])[1]
