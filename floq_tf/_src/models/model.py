@@ -128,7 +128,7 @@ class Model(AgentNetworks):
         sample = data if isinstance(data, Sample) else batches.as_sample(data, self)
         batch, *longer = batches.of_sample(sample, self.settings, self.normalizer, noise)
         for n_steps in longer:
-            batch = batch._replace(floors=self._td_target(n_steps, noise))
+            batch = batch._replace(floors=self._n_step_floor(n_steps, noise))
         return batch
 
     def batch_for(self, role: str, features: Features, noise: Noise | None = None) -> Batch:
@@ -192,8 +192,8 @@ class Model(AgentNetworks):
             return InSample(self.value)
         return best_of_n if self.settings.backup == "best_of_n" else policy
 
-    def _td_target(self, batch: Batch, noise: Noise) -> tf.Tensor:
-        """[B], from the critic's target networks, outside its loss."""
+    def _n_step_floor(self, batch: Batch, noise: Noise) -> tf.Tensor:
+        """The TD target [B] of n-step transitions, from the target networks, outside the loss."""
         critic, features = self.critic, Features(self.encoders, batch)
         assert critic is not None
         rows, backup = (

@@ -206,9 +206,11 @@ def whitener(x: tf.Tensor, is_sized: bool) -> tf.Tensor:
     for _ in range(ITERATIONS):
         factors.append(a * identity + b * gram + c * gram @ gram)
         gram = factors[-1] @ gram @ factors[-1]
-    size = tf.sqrt(tf.maximum(tf.linalg.trace(gram), 0))[..., None, None]
     product = functools.reduce(tf.matmul, factors)
-    return _unit(product) * size if is_sized else product
+    if not is_sized:
+        return product
+    size = tf.sqrt(tf.maximum(tf.linalg.trace(gram), 0))[..., None, None]
+    return _unit(product) * size
 
 
 def _unit(x: tf.Tensor) -> tf.Tensor:
