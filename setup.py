@@ -50,7 +50,10 @@ setup(
     # gin/ ships inside the package: at the top level it would hide gin-config.
     packages=[*find_packages(include=["floq_tf", "floq_tf.*"]), "floq_tf._gin"],
     package_dir={"floq_tf": "floq_tf", "floq_tf._gin": "gin"},
-    package_data={"floq_tf": ["py.typed", "**/*.csv"], "floq_tf._gin": ["**/*.gin", "**/*.toml"]},
+    package_data={
+        "floq_tf": ["py.typed", "**/*.csv", "**/*.npz"],
+        "floq_tf._gin": ["**/*.gin", "**/*.toml"],
+    },
     include_package_data=False,
     install_requires=[
         "absl-py",

@@ -2,9 +2,9 @@
 
     python -m floq_tf.generate --dataset=scene-play-v0
 
-It covers cube, scene and puzzle, their visual- forms, and pointmaze. It continues where an earlier
-call stopped. The result follows OGBench's recipe, but is not the official file: say so beside
-any score.
+It covers cube, scene and puzzle, their visual- forms, pointmaze and antmaze. It continues where an
+earlier call stopped. The result follows OGBench's recipe, but is not the official file: say so
+beside any score.
 """
 
 import sys

@@ -116,7 +116,7 @@ def test_q_is_where_euler_steps_of_the_velocity_end(tmp_path):
     agent = built(tiny_agent(noise_samples=1, members=1))
     agent.model.critic.velocity.save(tmp_path / "velocity.keras")
     velocity = keras.saving.load_model(tmp_path / "velocity.keras")
-    z = tf.fill([4, 1], np.float32(np.mean(agent.model.critic.start_range)))
+    z = tf.fill([4, 1], np.float32(np.mean(agent.model.critic.velocity.start_range)))
     for t in 0.0, 0.5:
         z += velocity([S, A, z, tf.fill([4, 1], t)]) / 2
     helpers.assert_close(agent.model.critic([S, A], num_steps=2), z[:, 0], 1e-5)

@@ -129,7 +129,7 @@ def test_value_range(rewards, settings, expected, caplog):
     )
     model = Model(agent, unit_spec(3, 2, *rewards))
     assert model.problem.value_range() == pytest.approx(expected)
-    assert model.critic.start_range == pytest.approx([0.1 * bound for bound in expected])
+    assert model.critic.velocity.start_range == pytest.approx([0.1 * bound for bound in expected])
     assert ("Every reward is 0" in caplog.text) == (rewards == (0, 0))
 
 

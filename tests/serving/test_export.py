@@ -112,7 +112,7 @@ def expected_for_row(agent, key, row, steps):
         return {"actions": 2 * policy.act(s, noise)[0]}
     if key == ("policy", "flow"):
         return {"actions": 2 * policy.flow_actions(s, noise, steps)[0]}
-    start = np.float32(np.linspace(*critic.start_range, 9)[None, 1::2])
+    start = np.float32(np.linspace(*critic.velocity.start_range, 9)[None, 1::2])
     if key == ("best_of_n", "with_noise"):
         s = tf.tile(s, [6, 1])
         a = policy.act(s, INPUTS["candidate_noise"][row])

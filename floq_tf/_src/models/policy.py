@@ -133,7 +133,7 @@ def cloning_loss(velocity: Velocity, batch: Batch, noise: Noise) -> tf.Tensor:
         start=noise.normal("bc_start", batch.actions.shape),
         end=batch.actions,
         t=noise.uniform("bc_time", [batch.size])[:, None],
-        mask=batch.taken,
+        weights=batch.taken,
     )
 
 

@@ -47,15 +47,16 @@ def td_target(
 
 
 def flow_matching_loss(
-    velocity: Velocity, start: tf.Tensor, end: tf.Tensor, t: tf.Tensor, mask: tf.Tensor = 1.0
+    velocity: Velocity, start: tf.Tensor, end: tf.Tensor, t: tf.Tensor, weights: tf.Tensor = 1.0
 ) -> tf.Tensor:
     """Steps 2 and 4. On the straight line from start to end, the velocity is end - start.
 
     The critic flows from uniform noise to y, and the flow policy from Gaussian noise to the
-    data's action. start, end: [N, D]. t: [N, 1]. mask is 0 where `end` is only padding.
+    data's action. start, end: [N, D]. t: [N, 1]. The errors are multiplied by `weights`,
+    which are 0 where `end` is only padding.
     """
     interpolant = (1 - t) * start + t * end
-    return mean_squared_error(mask * velocity(interpolant, t), mask * (end - start))
+    return mean_squared_error(weights * velocity(interpolant, t), weights * (end - start))
 
 
 def distillation_loss(distilled_q: tf.Tensor, flow_q: tf.Tensor) -> tf.Tensor:

@@ -107,10 +107,10 @@ class OGBench(Settings):
             return regeneration.regenerate(task.dataset, self.episodes, self.seed)
         if task.dataset in RECIPES:
             why_not = "OGBench.regenerate is False"
-        elif task.environment.startswith(("ant", "humanoid")):
+        elif task.environment.startswith(("antsoccer", "humanoid")):
             why_not = "making it takes trained experts, which OGBench does not ship"
         else:
-            why_not = "only 'play' and 'navigate' data can be regenerated"
+            why_not = f"only these can be regenerated: {', '.join(RECIPES)}"
         raise InputError(
             f"Cannot download {task.dataset} ({reason}), and {why_not}.\nPut {cached.name} and "
             f"{validation_path(cached).name} into {cached.parent}, or into a folder named by "

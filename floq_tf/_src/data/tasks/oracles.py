@@ -3,6 +3,7 @@
 The recipe is that of Park et al. 2025, "OGBench: Benchmarking Offline Goal-Conditioned RL".
 """
 
+import functools
 import importlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import gymnasium
 import numpy as np
 
+from floq_tf._src.data.tasks.ant_walker import AntWalker
 from floq_tf._src.envs.make import global_generator, quietly
 from floq_tf._src.utils import extras, rendering
 
@@ -34,9 +36,13 @@ RECIPES = {
     "pointmaze-large-navigate-v0": Recipe(),
     "pointmaze-giant-navigate-v0": Recipe(500, 2001),
     "pointmaze-teleport-navigate-v0": Recipe(),
+    "antmaze-medium-navigate-v0": Recipe(),
+    "antmaze-large-navigate-v0": Recipe(),
+    "antmaze-giant-navigate-v0": Recipe(500, 2001),
 }
 RECIPES |= {f"visual-{name}": recipe for name, recipe in RECIPES.items() if "-play-" in name}
-MAZE_ACTION_NOISE = 0.5
+POINT_ACTION_NOISE = 0.5
+ANT_ACTION_NOISE = 0.2
 PLAN_NOISE = {"noise": 0.1, "noise_smoothing": 0.5}
 # The file's key, its type, and the entry of a step's info that holds the state before the step.
 STATE_KEYS = (
@@ -54,6 +60,7 @@ class Demonstrator:
         self._recipe = RECIPES[dataset]
         self._environment = dataset.rsplit("-", 2)[0]
         self._is_maze = "maze" in dataset
+        self._walker = AntWalker() if dataset.startswith("ant") else None
         rendering.prepare(dataset)
         with quietly():
             extras.ogbench()
@@ -125,12 +132,19 @@ class Demonstrator:
         task = {"init_ij": _choose(cells), "goal_ij": _choose(goals)}
         observation, _ = self._env.reset(seed=seed, options={"task_info": task})
 
+        @functools.cache  # Each call searches the whole maze.
+        def subgoal(cell: tuple[int, int], goal: tuple[int, int]) -> np.ndarray:
+            return maze.get_oracle_subgoal(maze.ij_to_xy(cell), maze.ij_to_xy(goal))[0]
+
         def controller(observation: np.ndarray, info: dict) -> np.ndarray:
             if info.get("success"):
                 maze.set_goal(_choose(goals))
-            heading = maze.get_oracle_subgoal(maze.get_xy(), maze.cur_goal_xy)[0] - maze.get_xy()
+            position = maze.get_xy()
+            heading = subgoal(maze.xy_to_ij(position), maze.xy_to_ij(maze.cur_goal_xy)) - position
             heading /= np.linalg.norm(heading) + 1e-6
-            return heading + np.random.normal(0, MAZE_ACTION_NOISE, 2)
+            if self._walker is None:
+                return heading + np.random.normal(0, POINT_ACTION_NOISE, 2)
+            return self._walker(observation, heading) + np.random.normal(0, ANT_ACTION_NOISE, 8)
 
         return observation, {}, controller
 

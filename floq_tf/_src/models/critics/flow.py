@@ -51,6 +51,8 @@ class FlowCritic(Critic):
         opposite start. See docs/recipe.md#for-the-flow-critic.
       distill_from: the distilled critic regresses on the 'flow', or on the 'td_target', which
         spares an integration.
+      prediction: the network gives the 'velocity', or the line's 'endpoint' y', from which the
+        velocity (y' - z) / (1 - t) follows exactly. See docs/ant-mazes.md.
 
     >>> floq = floq_tf.Agent(critic=floq_tf.FlowCritic(hidden=(256, 256), num_steps=4))
     """
@@ -73,6 +75,7 @@ class FlowCritic(Critic):
     stratified_noise: bool = False
     mirrored_starts: bool = False
     distill_from: Literal["flow", "td_target"] = "flow"
+    prediction: Literal["velocity", "endpoint"] = "velocity"
 
     def build(self, problem: Problem) -> CriticModule:
         return FlowCriticModule(self, problem)
@@ -93,8 +96,6 @@ class FlowCriticModule(CriticModule[FlowCritic]):
 
     def __init__(self, settings: FlowCritic, problem: Problem):
         super().__init__(settings, problem)
-        low, high = problem.value_range()
-        self.start_range = [settings.noise_coverage * low, settings.noise_coverage * high]
         self.velocity = VelocityField(settings, problem)
         self.target_velocity = VelocityField(settings, problem, "target_velocity")
         self.distilled: MLP | None = None
@@ -102,7 +103,8 @@ class FlowCriticModule(CriticModule[FlowCritic]):
             self.distilled = MLP(
                 "distilled", problem.observation_size + problem.action_size,
                 settings.distilled_hidden, outputs=1, seed=problem.seed, members=settings.members,
-                layer_norm=True, output_range=(low, high) if settings.scaled_output else None,
+                layer_norm=True,
+                output_range=problem.value_range() if settings.scaled_output else None,
             )  # fmt: skip
 
     def targets(self) -> list[tuple[VelocityField, VelocityField]]:
@@ -129,6 +131,7 @@ class FlowCriticModule(CriticModule[FlowCritic]):
             start=_column(start[:, :flow_samples]),
             end=_column(repeat_rows(y, flow_samples)),
             t=_column(t),
+            weights=self.velocity.loss_weights(_column(t)),
         )
 
         # Step 3: a plain network learns where the flow ends, for the policy to follow.
@@ -221,7 +224,7 @@ class FlowCriticModule(CriticModule[FlowCritic]):
         return traced(functools.partial(self.paths, starts=starts))
 
     def start_values(self, fractions: tf.Tensor) -> tf.Tensor:
-        low, high = kernels.as_inputs(*self.start_range)
+        low, high = kernels.as_inputs(*self.velocity.start_range)
         return (1 - fractions) * low + fractions * high
 
     def integrate(

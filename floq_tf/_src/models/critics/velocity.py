@@ -21,7 +21,8 @@ class VelocityField(Module):
         super().__init__(settings, problem, name)
         self.embedding_range = problem.value_range(REWARD_MARGIN)
         low, high = problem.value_range()
-        start = (settings.noise_coverage * low + settings.noise_coverage * high) / 2
+        self.start_range = [settings.noise_coverage * low, settings.noise_coverage * high]
+        start = sum(self.start_range) / 2 if settings.prediction == "velocity" else 0.0
         features = sum(part.shape[-1] for part in self._embed(tf.zeros([1]), tf.zeros([1])))
         self.network = settings.q_network(name, problem, features, (low - start, high - start))
 
@@ -33,7 +34,13 @@ class VelocityField(Module):
     def given(self, observations: tf.Tensor, actions: tf.Tensor) -> flows.Velocity:
         """The field as a function of z and t alone, as an integration takes it."""
         network = self.network.given(tf.concat([observations, actions], axis=-1))
-        return lambda z, t: network(*self._embed(z, t))
+        if self.settings.prediction == "velocity":
+            return lambda z, t: network(*self._embed(z, t))
+        return lambda z, t: (network(*self._embed(z, t)) - z) / _time_left(t)
+
+    def loss_weights(self, t: tf.Tensor) -> tf.Tensor:
+        """The factors that turn an error of the velocity into one of the network's output."""
+        return 1.0 if self.settings.prediction == "velocity" else _time_left(t)
 
     @classmethod
     def from_config(cls, config: dict[str, str]) -> "VelocityField":
@@ -44,3 +51,7 @@ class VelocityField(Module):
         embed_t = TIME_EMBEDDINGS[self.settings.time_embedding]
         low, high = kernels.as_inputs(*self.embedding_range)
         return embed_z(z, low, high, self.settings.sigma), embed_t(t)
+
+
+def _time_left(t: tf.Tensor) -> tf.Tensor:
+    return tf.maximum(1 - t, 1e-6)  # Rows with fewer steps than others in their batch reach t = 1.

@@ -108,7 +108,7 @@ class SORLPolicyModule(PolicyModule[SORLPolicy]):
             start=noise.normal("bc_start", batch.actions.shape),
             end=batch.actions,
             t=tf.floor(noise.uniform("bc_time", [batch.size, 1]) * steps) / steps,
-            mask=batch.taken,
+            weights=batch.taken,
         )
 
     def consistency_loss(self, batch: Batch, noise: Noise) -> tf.Tensor:
