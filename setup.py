@@ -57,6 +57,7 @@ setup(
     include_package_data=False,
     install_requires=[
         "absl-py",
+        "beautifulsoup4>=4.13",  # To decode text.
         "dm_control<=1.0.36; python_version < '3.13'",  # The last for that MuJoCo.
         "filelock>=4",
         "gin-config~=0.5.0",

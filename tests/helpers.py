@@ -11,6 +11,8 @@ import numpy as np
 import tensorflow as tf
 from tensorboard.compat.proto.event_pb2 import Event
 
+from floq_tf import Dataset, Replay
+from floq_tf._src.data.replay.experience import Experience
 from floq_tf._src.data.tasks.task import Data
 from floq_tf._src.experiments.benchmarks import flops
 from floq_tf._src.training import launch, preparation
@@ -59,6 +61,15 @@ def learner_for(agent, dataset):
     config.task.action_low, config.task.action_high = -1.0, 1.0
     agent.model = preparation.new_model(config, data, None)
     return preparation.make_learner(config, data)
+
+
+def experience(offline, online=(), returns=None, **replay):
+    """Of two `Transition`s, with just the episodes that they state."""
+    dataset = Dataset.from_transitions([0], [0], [0], [0], [0]).with_transitions(offline)
+    result = Experience(dataset, Replay(**replay), 1000, returns)
+    for transition in zip(*online, strict=True):
+        result.add(Transition(*transition))
+    return result
 
 
 def observed(batch):

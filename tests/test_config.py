@@ -201,7 +201,7 @@ TEXT = "# Größe\ninclude 'gin/scene.gin'\nFlowCritic.num_steps = 3\nTask.datas
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_encodings_and_line_ends_also_of_included_files(encoding, newline, tmp_path):
     for name, text in (("inner.gin", TEXT), ("outer.gin", "include 'inner.gin'\n")):
         (tmp_path / name).write_text(text, encoding=encoding, newline=newline)

@@ -14,7 +14,6 @@ from floq_tf._src.models.networks import kernels
 from floq_tf._src.training.config import Config
 from floq_tf._src.utils import hardware
 from floq_tf._src.utils.observations import Observation
-from floq_tf._src.utils.spec import Sample, Transition
 from tests import helpers
 from tests.helpers import ROOT, assert_close, unit_spec
 
@@ -141,15 +140,23 @@ def test_one_update_matches(path, cpu_kernels):
     data["ends"] = np.ones_like(data["rewards"])
     following = data | {"actions": data.get("next_actions", data["actions"])}
     length = model.settings.chunk_length
-    join = np.stack if length == 1 else np.concatenate
-    window = Transition(
-        *(tf.constant(join([data[k], following[k]], 1), tf.float32) for k in Transition._fields)
-    )
+    size = len(data["rewards"])
+
+    def steps(transitions, key):
+        values = np.float32(transitions[key])
+        return values.reshape(size, length, *values.shape[1 + (length > 1) :])
+
     seen = (
-        Observation(window.observations[:, 0]),
-        Observation(window.next_observations[:, length - 1]),
+        Observation(tf.constant(steps(data, "observations")[:, 0])),
+        Observation(tf.constant(steps(data, "next_observations")[:, -1])),
     )
-    batch = model.preprocess(Sample(window, np.ones(window.ends.shape, bool), seen), noise)
+    replayed = {
+        "observations": seen[0], "actions": steps(data, "actions"),
+        "rewards": steps(data, "rewards"), "terminals": 1 - steps(data, "masks"),
+        "next_observations": seen[1], "next_actions": steps(following, "actions"),
+        "valid": np.ones((size, 2 * length), bool),
+    }  # fmt: skip
+    batch = model.preprocess(replayed, noise)
     batch = batch._replace(observations=seen[0].vector, next_observations=seen[1].vector)
     critic, policy = model.critic, model.policy
 

@@ -3,14 +3,13 @@ import pytest
 import tensorflow as tf
 
 from floq_tf import Dataset
-from floq_tf._src.data.replay.mixed import MixedReplay, Replay
-from floq_tf._src.data.replay.storage import StoredDataset
+from floq_tf._src.data.replay.sampler import Sampler
 from floq_tf._src.data.tasks.inspection import inspect
 from floq_tf._src.models.agent.batches import make_batch
 from floq_tf._src.models.agent.normalizer import Normalizer
 from floq_tf._src.utils.noise import Noise
 from floq_tf._src.utils.spec import Spec, Transition
-from floq_tf._src.utils.trajectories import Trajectories
+from tests import helpers
 from tests.helpers import unit_spec
 
 DISCOUNT = 0.9
@@ -32,14 +31,13 @@ def episodes():
 def test_targets_match_plain_python_at_every_offset(length, horizon):
     data = episodes()
     size = len(data.ends)
-    source = MixedReplay(StoredDataset(Trajectories.of(data)), Replay())
-    source._draw = lambda *_: tf.range(size, dtype=tf.int64)[:, None]
-    sample = source.sample(Noise(0, 0), size, length, [horizon])
-    window, valid, observations, _ = source.observe(sample)
+
+    class EveryRow(Sampler):
+        def _starts(self, noise):
+            return tf.range(size, dtype=tf.int64)
+
     batch = make_batch(
-        window,
-        valid,
-        observations,
+        EveryRow(helpers.experience(data), size, length, [horizon]).batch(Noise(0, 0)),
         Normalizer(unit_spec(1, 2), length, False),
         DISCOUNT,
         Noise(0, 0),

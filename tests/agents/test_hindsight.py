@@ -85,7 +85,7 @@ def test_the_floor_is_the_n_step_return_up_to_an_end_or_a_time_limit(backup):
     kernel.assign(0 * kernel)
     bias.assign(0 * bias + 16)  # The value of every state.
 
-    sample = learner.replay.observe(learner.sample(learner.replay, Noise(0, 0)))
+    sample = learner.sampler.batch(Noise(0, 0))
     batch = agent.model.preprocess(sample, Noise(0, 0))
     drawn = batch.observations.vector.numpy()[:, 0].astype(int)
     expected = np.array([3, 4.75, 4.5, 5, 4, 11.75, 13.5, 15.25, 16.5, 17])

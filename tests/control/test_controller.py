@@ -64,14 +64,14 @@ def test_levels_with_a_limit_are_reached_through_their_neighbours():
 def test_a_controller_sees_what_training_saw():
     agent = built(history=3, max_action_change=(oven.RATE, None))
     learner = preparation.make_learner(Config(agent), Data(oven.dataset(2000), None, {}))
-    sample = learner.sample(learner.replay, Noise(0, 0))
-    seen = learner.replay.observe(sample).observations
-    rows = sample.observations[:, 0, -1].numpy()
+    sample = learner.sampler.batch(Noise(0, 0))
+    seen = sample["observations"], sample["next_observations"]
+    rows = learner.sampler.observation_ids(Noise(0, 0))[:, 0, -1].numpy()
     steps = np.hstack([DATA.observations, np.roll(DATA.actions, 1, axis=0)])
     for time, observations in enumerate(seen):
         expected = steps[rows[:, None] + time + np.arange(-2, 1)].reshape(len(rows), -1)
         np.testing.assert_array_equal(observations.vector.numpy()[rows > 2], expected[rows > 2])
-    batch = agent.model.preprocess(sample._replace(observations=seen), Noise(0, 0))
+    batch = agent.model.preprocess(sample, Noise(0, 0))
     taken = agent.model.normalizer.env_actions(batch.actions, seen[0].vector)
     np.testing.assert_allclose(taken, DATA.actions[rows], atol=1e-3)
 

@@ -25,7 +25,7 @@ def test_a_nonlinear_markov_system_needs_no_history_and_random_actions_have_no_l
         angle, speed = path[-1]
         path.append([angle + 0.1 * speed, 0.95 * speed - 0.5 * np.sin(angle) + 0.3 * push])
     data = Dataset(obs=path[:-1], next_obs=path[1:], act=pushes, rew=pushes)
-    assert histories.useful_length(data.steps.transitions()) == 1
+    assert histories.useful_length(data.transitions()) == 1
     assert actuators.rate_limits(data) == actuators.levels(data.actions) == [None]
 
 
@@ -46,7 +46,7 @@ def test_random_actions_are_wide_however_many_columns_there_are():
 def test_a_history_stops_at_its_episodes_start():
     data = Dataset(
         obs=[1, 2, 3, 7], next_obs=[2, 3, 4, 8], act=[0.1, 0.2, 0.3, 0.7], rew=[0, 0, 0, 1],
-    ).steps.transitions()  # fmt: skip
+    ).transitions()  # fmt: skip
     found = histories.Histories(data, first_actions=[0.5])
     expected = [[[1, 0.5], [1, 0.5], [2, 0.1]], [[7, 0.5]] * 3]
     np.testing.assert_allclose(found.before(np.array([1, 3]), 3), expected)

@@ -251,9 +251,7 @@ def test_edits_to_the_arrays_are_what_is_trained_on():
     edited.observations -= 1
     edited.next_observations -= 2
     edited.rewards = 3 * edited.rewards
-    steps = edited.release()
-    np.testing.assert_array_equal(
-        steps.streams[0].take(steps.next_ids()), clean.next_observations - 2
-    )
-    np.testing.assert_array_equal(steps.streams[0].array, clean.observations - 1)
+    steps = edited.release().transitions()
+    np.testing.assert_array_equal(steps.next_observations, clean.next_observations - 2)
+    np.testing.assert_array_equal(steps.observations, clean.observations - 1)
     np.testing.assert_array_equal(steps.rewards, 3 * clean.rewards)

@@ -75,7 +75,8 @@ def mirror(empty_machine, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setattr(download.time, "sleep", lambda seconds: None)
     url = f"http://127.0.0.1:{server.server_port}/data/"
-    yield OGBench(url=url, timeout=0.3, regenerate=False), script, requests
+    monkeypatch.setattr(download, "TIMEOUT", 0.3)
+    yield OGBench(url=url, regenerate=False), script, requests
     server.shutdown()
 
 

@@ -4,12 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from floq_tf import Dataset, Replay
-from floq_tf._src.data.replay.mixed import MixedReplay
-from floq_tf._src.data.replay.storage import StoredDataset
+from floq_tf import Dataset
+from floq_tf._src.data.replay.sampler import Sampler
 from floq_tf._src.utils.noise import Noise
 from floq_tf._src.utils.spec import Transition
-from floq_tf._src.utils.trajectories import Trajectories
+from tests import helpers
 
 
 def episodes(random, count):
@@ -62,17 +61,15 @@ def test_a_window_is_a_run_of_one_episode_that_the_ring_still_holds(seed):
     true, capacity, steps = episodes(random, 8), random.integers(1, 20), random.integers(1, 5)
     cut = np.flatnonzero(true.ends)[1] + 1
     size = random.integers(cut + 1, len(true.ends) + 1)
-    offline = StoredDataset(Trajectories.of(Transition(*(x[:cut] for x in true))))
-    source = MixedReplay(offline, Replay(capacity=capacity), online_steps=100)
-    for row in range(cut, size):
-        source.add(Transition(*(x[row] for x in true)))
+    offline, online = (Transition(*(x[own] for x in true)) for own in np.s_[:cut, cut:size])
+    source = helpers.experience(offline, online, capacity=capacity)
 
-    sample = source.sample(Noise(seed, 0), 2000, 1, [int(steps)])
-    rows = sample.window.rewards.numpy().astype(int)
+    batch = Sampler(source, 2000, 1, [int(steps)]).batch(Noise(seed, 0))
+    rows = batch["rewards"].numpy().astype(int)
     assert set(rows[:, 0]) == {*range(cut), *range(max(cut, size - capacity), size)}
     stops = np.append(np.flatnonzero(true.ends[:size]), size - 1)
     last = stops[np.searchsorted(stops, rows[:, :1])]
-    np.testing.assert_array_equal(rows, np.minimum(rows[:, :1] + np.arange(steps + 1), last))
-    now, then = (x.vector for x in source.observe(sample).observations)
+    np.testing.assert_array_equal(rows, np.minimum(rows[:, :1] + np.arange(steps), last))
+    now, then = batch["observations"].vector, batch["next_observations"].vector
     np.testing.assert_array_equal(now, true.observations[rows[:, 0]])
-    np.testing.assert_array_equal(then, true.next_observations[rows[:, -2]])
+    np.testing.assert_array_equal(then, true.next_observations[rows[:, -1]])

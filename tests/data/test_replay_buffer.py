@@ -128,3 +128,44 @@ def test_a_tf_agents_driver_fills_it(tf_agents):
     ):
         np.testing.assert_array_equal(a, b, strict=True)
     assert (np.diff(ours.get_next(200, 3)[0].observation) == 1).all()
+
+
+def with_a_dataset(batch_size=1):
+    """Items 0 to 3 are permanent, and of 10 to 14 the last three are kept. 1 ends an episode."""
+    dataset = np.arange(4) + 100 * np.arange(batch_size)[:, None]
+    buffer = ReplayBuffer(
+        tf.TensorSpec([], tf.int64),
+        batch_size,
+        3,
+        is_last=lambda x: x % 100 == 1,
+        permanent=dataset,
+    )
+    buffer.add_sequence(10 + dataset)
+    buffer.add_batch(14 + dataset[:, 0])
+    return buffer
+
+
+def test_permanent_items_outlast_the_ring_and_no_window_leaves_them():
+    buffer = with_a_dataset(batch_size=2)
+    assert (buffer.capacity, int(buffer.num_frames())) == (14, 14)
+    assert buffer.gather_all()[1].numpy().tolist() == [100, 101, 102, 103, 112, 113, 114]
+    windows = buffer.get_next(500, 2, seed=[0, 0])[0].numpy()
+    assert set(map(tuple, windows % 100)) == {(0, 1), (2, 3), (12, 13), (13, 14)}
+    buffer.clear()
+    assert buffer.gather_all()[0].numpy().tolist() == [0, 1, 2, 3]
+
+
+def test_windows_from_chosen_starts_repeat_their_last_item():
+    windows, info = with_a_dataset().get_next(4, 3, starts=[0, 2, 4, 6])
+    assert windows.numpy().tolist() == [[0, 1, 1], [2, 3, 3], [12, 13, 14], [14, 14, 14]]
+    assert info.ids.numpy().tolist() == [[0, 1, 1], [2, 3, 3], [6, 7, 8], [8, 8, 8]]
+    with pytest.raises(tf.errors.InvalidArgumentError, match="starts must"):
+        with_a_dataset().get_next(1, starts=[-1])
+
+
+def test_the_newest_items_can_be_replaced_but_no_permanent_ones():
+    buffer = with_a_dataset()
+    buffer.replace_newest([[7, 8]])
+    assert buffer.gather_all().numpy().tolist() == [[0, 1, 2, 3, 12, 7, 8]]
+    with pytest.raises(InputError, match="fewer than 4"):
+        buffer.replace_newest([[7, 8, 9, 9]])

@@ -3,13 +3,11 @@
 import numpy as np
 import pytest
 
-from floq_tf import Replay
-from floq_tf._src.data.replay.mixed import MixedReplay
 from floq_tf._src.data.replay.returns import Returns
-from floq_tf._src.data.replay.storage import StoredDataset
+from floq_tf._src.data.replay.sampler import Sampler
 from floq_tf._src.utils.noise import Noise
 from floq_tf._src.utils.spec import Transition
-from floq_tf._src.utils.trajectories import Trajectories
+from tests import helpers
 
 RETURNS = Returns(discount=0.5, reward_scale=1.0, reward_shift=0.0, worst_reward=-4.0)
 
@@ -26,19 +24,13 @@ def to_go(data, returns=RETURNS):
     return returns.to_go(data.rewards, data.masks, data.ends)
 
 
-def mixed_replay(offline, online=None, **replay):
-    buffer = StoredDataset(Trajectories.of(offline))
-    result = MixedReplay(buffer, Replay(**replay), 100, RETURNS)
-    for transition in zip(*online or (), strict=True):
-        result.add(Transition(*transition))
-    return result
+def experience(offline, online=(), **replay):
+    return helpers.experience(offline, online, RETURNS, **replay)
 
 
 def drawn(source, chunk_length=1, focus=0.0):
-    sample = source.sample(Noise(0, 0), 6000, chunk_length, focus=focus)
-    return source.observe(sample).observations[0].vector.numpy()[:, 0].astype(
-        int
-    ), sample.floors.numpy()
+    batch = Sampler(source, 6000, chunk_length, [chunk_length], focus).batch(Noise(0, 0))
+    return batch["observations"].vector.numpy()[:, 0].astype(int), batch["floors"].numpy()
 
 
 def test_by_hand():
@@ -72,26 +64,26 @@ def test_the_focus_follows_the_gains_and_the_rest_is_uniform():
     data = rows([-1, -1, -1, 0, -1, -1], ends=[3, 5])
     gain = to_go(data).gain
     np.testing.assert_allclose(gain, [0.25, 0.5, 1, 0, 0, 0])
-    shares = np.bincount(drawn(mixed_replay(data), focus=0.5)[0]) / 6000
+    shares = np.bincount(drawn(experience(data), focus=0.5)[0]) / 6000
     np.testing.assert_allclose(shares, 0.5 / 6 + 0.5 * gain / gain.sum(), atol=0.02)
 
 
 @pytest.mark.parametrize("reward", [0, -0.1, 1e6])
 def test_without_any_gain_the_focus_is_uniform(reward):
-    shares = np.bincount(drawn(mixed_replay(rows([reward] * 6, ends=[5])), focus=1.0)[0]) / 6000
+    shares = np.bincount(drawn(experience(rows([reward] * 6, ends=[5])), focus=1.0)[0]) / 6000
     np.testing.assert_allclose(shares, 1 / 6, atol=0.02)
 
 
 def test_focused_chunks_still_avoid_time_limits():
     data = rows([-1] * 19 + [0], ends=[19])  # The gain is highest where no whole chunk starts.
-    ids, floors = drawn(mixed_replay(data), chunk_length=3, focus=1.0)
+    ids, floors = drawn(experience(data), chunk_length=3, focus=1.0)
     assert ids.max() == 17
     np.testing.assert_array_equal(floors, to_go(data).floor[ids])
 
 
 def test_a_focused_batch_stays_balanced():
     online = rows([-1, 0], ends=[1], first_id=100)
-    ids = drawn(mixed_replay(rows([-1, 0], ends=[1]), online, balanced=True), focus=0.3)[0]
+    ids = drawn(experience(rows([-1, 0], ends=[1]), online, balanced=True), focus=0.3)[0]
     assert (set(ids[:3000]), set(ids[3000:])) == ({0, 1}, {100, 101})
 
 
@@ -99,10 +91,10 @@ def test_a_focused_batch_stays_balanced():
 def test_online_rows_get_their_floor_when_their_episode_ends_also_after_a_restore(capacity):
     offline, random = rows([-1, -2], ends=[1]), np.random.default_rng(0)
     online = rows(-random.random(12), ends=[3, 9], first_id=100)
-    whole = mixed_replay(offline, online, capacity=capacity)
+    whole = experience(offline, online, capacity=capacity)
 
-    resumed = mixed_replay(offline, capacity=capacity)
-    before = mixed_replay(offline, Transition(*(field[:8] for field in online)), capacity=capacity)
+    resumed = experience(offline, capacity=capacity)
+    before = experience(offline, Transition(*(field[:8] for field in online)), capacity=capacity)
     resumed.restore(before.newest(10_000))
     for transition in zip(*(field[8:] for field in online), strict=True):
         resumed.add(Transition(*transition))

@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 
 from floq_tf import RunError
-from floq_tf._src.data.replay.mixed import MixedReplay, Replay
-from floq_tf._src.data.replay.storage import StoredDataset
 from floq_tf._src.data.tasks import ogbench_data
 from floq_tf._src.envs import video
 from floq_tf._src.envs.episodes import play
@@ -18,7 +16,7 @@ from floq_tf._src.envs.ogbench_ids import OGBenchId
 from floq_tf._src.training.online import Collector
 from floq_tf._src.utils.actor import Actor
 from floq_tf._src.utils.spec import Transition
-from floq_tf._src.utils.trajectories import Trajectories
+from tests import helpers
 
 MAZE = "pointmaze-medium-navigate-singletask-v0"
 
@@ -67,18 +65,17 @@ def test_a_failing_worker_is_reported():
 def collect(env, actor, steps):
     sizes = env.observation_size, env.action_size
     widths = Transition.shapes(*sizes)
-    offline = StoredDataset(
-        Trajectories.of(Transition(*(np.zeros((1, *x), np.float32) for x in widths)))
+    replay = helpers.experience(
+        Transition(*(np.zeros((1, *x), np.float32) for x in widths)), capacity=steps
     )
-    mixed_replay = MixedReplay(offline, Replay(), steps)
-    return Collector(env, actor, mixed_replay, seed=0), mixed_replay
+    return Collector(env, actor, replay, seed=0), replay
 
 
 def test_online_masks_tell_the_tasks_end_from_a_time_limit():
-    collector, mixed_replay = collect(make_env("tests.toy_envs:Point-v0"), noisy_actor(2), 300)
+    collector, replay = collect(make_env("tests.toy_envs:Point-v0"), noisy_actor(2), 300)
     for step in range(1, 301):
         collector.step(step)
-    data = mixed_replay.newest(10_000)
+    data = replay.newest(10_000)
     arrived = np.linalg.norm(data.next_observations, axis=1) < 0.35
     np.testing.assert_array_equal(data.masks, ~arrived)
     last = np.flatnonzero(data.ends)
@@ -114,7 +111,7 @@ def test_online_rewards_and_masks_agree_with_the_datasets(name, ogbench_dir):
     ]
     assert set(dataset.masks[chosen]) == {0, 1}
 
-    collector, mixed_replay = collect(env, noisy_actor(env.action_size), len(chosen))
+    collector, replay = collect(env, noisy_actor(env.action_size), len(chosen))
     for index in chosen:
         collector._begin(0)
         collector._reset()
@@ -132,7 +129,7 @@ def test_online_rewards_and_masks_agree_with_the_datasets(name, ogbench_dir):
             simulator.pre_step()
             simulator.post_step()
         collector.step(1)
-    online = mixed_replay.newest(10_000)
+    online = replay.newest(10_000)
     np.testing.assert_array_equal(online.rewards, dataset.rewards[chosen])
     np.testing.assert_array_equal(online.masks, dataset.masks[chosen])
 

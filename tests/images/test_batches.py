@@ -10,8 +10,9 @@ import tensorflow as tf
 import floq_tf
 from floq_tf import Agent, Dataset, InputError, Replay, extend
 from floq_tf._src.data.replay import placement
-from floq_tf._src.data.replay.mixed import MixedReplay
-from floq_tf._src.data.replay.storage import StoredDataset
+from floq_tf._src.data.replay.experience import Experience
+from floq_tf._src.data.replay.observations import DatasetObservations
+from floq_tf._src.data.replay.sampler import Sampler
 from floq_tf._src.experiments.benchmarks import flops
 from floq_tf._src.models.agent import encoders, features
 from floq_tf._src.models.model import Model
@@ -33,18 +34,16 @@ def numbered():
 @pytest.mark.parametrize("td_steps", [1, 3])
 @pytest.mark.parametrize("online", [0, 10])
 def test_no_stack_crosses_an_episodes_start(td_steps, online):
-    source = MixedReplay(
-        StoredDataset(numbered().steps, not online), Replay(), online, history=History(images=3)
-    )
+    stored = DatasetObservations(numbered().streams()[0], on_device=not online)
+    source = Experience(numbered(), Replay(), online, history=History(images=3), stored=stored)
     for number in [n for n in range(24, 36) if n % 6 < 5][:online]:
         frames = tuple([np.full((2, 2, 1), n, np.uint8)] for n in (number, number + 1))
         source.add(Transition([], [0], number, 1, [], number % 6 == 4), frames)
-    sample = source.sample(Noise(0, 0), 400, 1, [td_steps])
-    fetched = source.fetch(sample.observations.numpy()) if online else ()
-    now, then = (
-        seen.images[0].numpy()[:, 0, 0] for seen in source.observe(sample, fetched).observations
-    )
-    rows = sample.window.rewards.numpy()[:, :1]
+    sampler, noise = Sampler(source, 400, 1, [td_steps]), Noise(0, 0)
+    fetched = source.observations.fetch(sampler.observation_ids(noise).numpy()) if online else ()
+    batch = sampler.batch(noise, fetched)
+    now, then = (batch[x].images[0].numpy()[:, 0, 0] for x in ("observations", "next_observations"))
+    rows = batch["rewards"].numpy()[:, :1]
     first = rows // 6 * 6
     assert len(set(rows[:, 0])) == 20 + online
     np.testing.assert_array_equal(now, np.maximum(rows + np.arange(-2, 1), first))
@@ -123,7 +122,7 @@ def test_image_settings_need_images():
 
 def test_a_gpu_without_room_leaves_the_data_on_the_host(monkeypatch, caplog):
     monkeypatch.setattr(hardware, "gpus", lambda: ["a GPU"])
-    parts = [numbered().steps]  # 24 frames of 4 bytes.
+    parts = [numbered()]  # 24 frames of 4 bytes.
     for free, fits in (200, True), (190, False):
         monkeypatch.setattr(hardware, "free_gpu_memory", lambda free=free: free)
         assert placement.on_device(parts, "auto", goes_online=False) == fits
@@ -139,10 +138,9 @@ def test_a_history_of_vectors_is_sampled_as_an_environment_stacks_it():
     data = Dataset(
         observations=numbers, actions=numbers, rewards=numbers, timeouts=numbers % 6 == 5
     )
-    source = MixedReplay(StoredDataset(data.steps, True), Replay(), history=history)
-    sample = source.sample(Noise(0, 0), 50, 1)
-    now, then = source.observe(sample).observations
-    for i, row in enumerate(sample.window.rewards.numpy()[:, 0]):
+    batch = Sampler(Experience(data, Replay(), history=history), 50).batch(Noise(0, 0))
+    now, then = batch["observations"], batch["next_observations"]
+    for i, row in enumerate(batch["rewards"].numpy()[:, 0]):
         episode = [Observation(np.float32([x])) for x in np.arange(row // 6 * 6, row + 2)]
         np.testing.assert_array_equal(now.vector[i], history.stack(episode[:-1]).vector)
         np.testing.assert_array_equal(then.vector[i], history.stack(episode).vector)

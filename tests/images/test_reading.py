@@ -86,7 +86,7 @@ def test_next_frames_that_the_next_row_holds_are_not_kept():
     following[4, 15, 19, 2] += 1
     data = Dataset(**log(frames), next_observations=following)
     np.testing.assert_array_equal(data.next_observations, following)
-    stream = data.steps.streams[1]
+    stream = data.streams()[0][1]
     assert np.shares_memory(stream.array, frames)
     assert len(stream.lasts) == 3 + 1
 

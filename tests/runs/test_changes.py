@@ -184,9 +184,9 @@ def test_without_a_folder_the_agent_keeps_its_online_data():
     agent = floq_tf.Agent(critic=None, policy=floq_tf.GaussianPolicy(hidden=(4,)), batch_size=4)
     options = {"env": "tests.toy_envs:Point-v0", "eval_episodes": 0}
     floq_tf.fit(agent, None, 0, online_steps=3, **options)
-    first = agent.model.progress.online_data.rows
+    first = agent.model.progress.online_data[0]
     floq_tf.fit(agent, None, 0, online_steps=4, **options)
-    both = agent.model.progress.online_data.rows
+    both = agent.model.progress.online_data[0]
     np.testing.assert_array_equal(both.actions[:3], first.actions)
     assert len(both.ends) == 7
     assert both.ends[2] == both.masks[2] == 1  # The episode that the first call broke off.

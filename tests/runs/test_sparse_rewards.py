@@ -24,7 +24,7 @@ def steps(terminals):
 
 def test_only_the_step_that_ends_the_task_is_free(caplog):
     data = Task(sparse_rewards=True).data(steps([0, 1, 0, 0]), steps([0, 0, 1, 0]), {})
-    assert [part.steps.rewards.tolist() for part in data.parts] == [
+    assert [part.rewards.tolist() for part in data.parts] == [
         [-1, 0, -1, -1],
         [-1, -1, 0, -1],
     ]

@@ -96,7 +96,7 @@ def test_what_does_not_fit_is_refused_and_what_is_new_is_named(caplog):
     for agent, message in [
         (source, "needs a new Agent"),
         (source.copy(chunk_length=2), r"Agent\.chunk_length = 2, but it has 1"),
-        (source.copy(policy=FlowPolicy(hidden=(3,))), "_policy has other sizes"),
+        (source.copy(policy=FlowPolicy(hidden=(3,))), "see one_step_policy"),
     ]:
         with pytest.raises(InputError, match=message):
             floq_tf.fit(agent, data, 1, init_from=FIXTURE)

@@ -13,7 +13,6 @@ from floq_tf._src.models.model import Model
 from floq_tf._src.models.parts import Batch
 from floq_tf._src.utils.noise import Noise
 from floq_tf._src.utils.observations import Observation
-from floq_tf._src.utils.spec import Transition
 
 MOST_ROWS = 500_000  # Of a larger log, a random sample is used.
 _DRAWS = 4  # Of the policy's action in each state, fewer where that would make over MOST_ROWS.
@@ -54,7 +53,6 @@ class Decisions:
             logs.segments[x] for x in (rows[:, 0], behavior.first_rows)
         )
 
-        window = Transition((), data.actions[rows], data.rewards[rows], data.masks[rows], (), ())
         before, after = logs.histories.before, logs.histories.after
         seen = [
             logs.seen(model, histories)
@@ -64,10 +62,16 @@ class Decisions:
                 before(behavior.first_rows, history.vector),
             )
         ]
-        now, then = map(Observation, seen[:2])
-        batch = batches.make_batch(
-            window, tf.constant(valid), (now, then), self._normalizer, discount, Noise(0, 0)
-        )
+        logged = {
+            "observations": Observation(seen[0]),
+            "actions": data.actions[rows[:, :length]],
+            "rewards": data.rewards[rows[:, :length]],
+            "terminals": 1 - data.masks[rows[:, :length]],
+            "next_observations": Observation(seen[1]),
+            "next_actions": data.actions[rows[:, length:]],
+            "valid": tf.constant(valid),
+        }
+        batch = batches.make_batch(logged, self._normalizer, discount, Noise(0, 0))
         batch = batch._replace(
             observations=batch.observations.vector, next_observations=batch.next_observations.vector
         )

@@ -13,7 +13,7 @@ from floq_tf._src.models.critic import Critic
 from floq_tf._src.models.networks import kernels
 from floq_tf._src.models.parts import Batch, Problem
 from floq_tf._src.utils import hardware
-from floq_tf._src.utils.graphs import traced
+from floq_tf._src.utils.graphs import repeat, traced
 from floq_tf._src.utils.noise import Noise
 
 BATCH_SIZE, LEARNING_RATE, TARGET_RATE = 256, 1e-2, 0.1
@@ -86,17 +86,16 @@ class FittedQ:
         return np.searchsorted(totals, totals[-1] * (np.arange(size) + 0.5) / size)
 
     def _loop(self, count: tf.Tensor) -> None:
-        def body(done: tf.Tensor) -> list[tf.Tensor]:
-            with kernels.tuned(bfloat16=False, xla_cpu=not hardware.gpus()):
-                self._update(Noise(0, self._done.read_value()))
-            return [done + 1]
-
-        tf.while_loop(lambda done: done < count, body, [0])
+        with kernels.tuned(bfloat16=False, xla_cpu=not hardware.gpus()):
+            repeat(lambda _: self._update(Noise(0, self._done.read_value())), count)
 
     def _update(self, noise: Noise) -> None:
         batch = kernels.barrier(self._batch(noise))
         with tf.GradientTape() as tape:
-            loss, _ = self._critic.loss(batch, lambda rows, _: (rows.next_actions, 0.0), noise)
+            loss = self._critic.td_loss(
+                batch.observations, batch.actions, batch.rewards, batch.discounts,
+                batch.next_observations, batch.next_actions, noise,
+            )  # fmt: skip
         gradients = self._optimizer.gradients(tape, loss)
         self._critic.update_targets(TARGET_RATE)
         self._optimizer.apply(gradients)

@@ -32,7 +32,7 @@ class Logs:
             column_order.arrange(part, model.spec)
         inspection.check_data(model.spec, parts, None)
         inspection.check_chunks(parts[0], model.settings.chunk_length)
-        columns = zip(*(part.steps.transitions() for part in parts), strict=True)
+        columns = zip(*(part.transitions() for part in parts), strict=True)
         self.data = data = Transition(*map(np.concatenate, columns))
         self.discount, self.incumbent = model.settings.discount, parts[0].incumbent
         self.exploration = float(actuators.exploration(parts[0]).min())

@@ -4,8 +4,6 @@ A controller's log holds one action for each state, so it hardly shows a critic 
 do. These episodes do, as far as the model is right.
 """
 
-import copy
-
 import numpy as np
 
 from floq_tf._src.control import rollouts
@@ -13,7 +11,6 @@ from floq_tf._src.control.dynamics import MEMBERS, Dynamics
 from floq_tf._src.data.tasks.dataset import Dataset
 from floq_tf._src.models.model import Model
 from floq_tf._src.utils.spec import Transition
-from floq_tf._src.utils.trajectories import Trajectories
 
 ROWS, STEPS = 150_000, 50  # In all, and in one episode.
 _NOISE = 0.05, 1.0  # An episode's noise lies between these, where an action spans -1 to 1.
@@ -21,10 +18,9 @@ _NOISE = 0.05, 1.0  # An episode's noise lies between these, where an action spa
 
 def added(data: Dataset, dynamics: Dynamics, model: Model, seed: int) -> Dataset:
     """A copy of `data` that also holds episodes of the agent in the model."""
-    pairs = zip(data.steps.transitions(), episodes(dynamics, model, seed), strict=True)
-    both = copy.copy(data)
-    both.steps = Trajectories.of(Transition(*map(np.concatenate, pairs)))
-    both.origins, both.is_simulated = np.resize(data.origins, len(both)), True
+    pairs = zip(data.transitions(), episodes(dynamics, model, seed), strict=True)
+    both = data.with_transitions(Transition(*map(np.concatenate, pairs)))
+    both.is_simulated = True
     return both
 
 

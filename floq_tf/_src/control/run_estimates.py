@@ -45,7 +45,7 @@ def estimate_run(
         try:
             if folder.read_spec(kept) != model.spec:
                 model = Model(agent, folder.read_spec(kept))
-            model.restore(checkpoints.read(kept), kept)
+            model.start_from(checkpoints.read(kept), kept)
         except InputError as error:  # Damaged, or dropped since by a training that still runs.
             log.warning("%s. Going on without it.", error)
             continue

@@ -22,7 +22,7 @@ def shared(data: Dataset) -> Bindings:
         bindings["Agent.reward_shift"] = round(-scale * high, 2)
     bindings["Agent.reward_scale"] = scale
     if not data.cameras:
-        if (length := histories.useful_length(data.steps.transitions())) > 1:
+        if (length := histories.useful_length(data.transitions())) > 1:
             bindings["Agent.history"] = length
         if any(limits := actuators.rate_limits(data)):
             bindings["Agent.max_action_change"] = tuple(limits)

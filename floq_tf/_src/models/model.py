@@ -1,12 +1,13 @@
 """The agent as a Keras model. Its `train_step` is the update that every command trains with."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import keras
 import tensorflow as tf
 
-from floq_tf._src.models import update
+from floq_tf._src.models import update, weights
 from floq_tf._src.models.agent import batches, inputs, metrics
 from floq_tf._src.models.agent.features import Features
 from floq_tf._src.models.agent.networks import AgentNetworks
@@ -17,7 +18,7 @@ from floq_tf._src.models.parts import Batch, Metrics
 from floq_tf._src.utils import keras_objects
 from floq_tf._src.utils.errors import InputError
 from floq_tf._src.utils.noise import Noise
-from floq_tf._src.utils.spec import Sample, Spec
+from floq_tf._src.utils.spec import Spec
 
 
 @keras.saving.register_keras_serializable("floq_tf")
@@ -35,14 +36,14 @@ class Model(AgentNetworks):
         self.learner: Any = None  # The step that `floq_tf.fit` compiled, for its next call.
         self.on_compile: Callable[[Any], None] = lambda optimizer: None  # Tells its agent.
 
-    def train_step(self, data: Mapping | Sample | Batch, noise: Noise | None = None) -> Metrics:
+    def train_step(self, data: Mapping | Batch, noise: Noise | None = None) -> Metrics:
         """One update: Algorithm 1 of the paper, for whichever critic and policy the agent has.
 
         Every loss reads the weights from before the update. The steps' equations are in
         update.py, and floq's critic and policy put them together in their `loss` methods.
 
         Args:
-          data: a batch as `Agent.update` takes it, or as replay gives it.
+          data: a batch as `Agent.update` takes it.
           noise: all its random numbers. By default they follow from the seed and the step.
 
         Returns:
@@ -104,7 +105,7 @@ class Model(AgentNetworks):
         loss, logs = self.policy.loss(features.policy, q, noise)
         return self._regularized("policy", loss), _named("policy", loss, logs)
 
-    def test_step(self, data: Mapping | Sample | Batch, noise: Noise | None = None) -> Metrics:
+    def test_step(self, data: Mapping | Batch, noise: Noise | None = None) -> Metrics:
         """The losses and the other metrics of docs/metrics.md, without learning."""
         noise = noise or Noise(self.settings.seed, self.updates.read_value())
         features = Features(self.encoders, self.preprocess(data, noise), check=True)
@@ -121,13 +122,14 @@ class Model(AgentNetworks):
         noise = tf.tile(self.inference.fixed_noise()[None], [tf.shape(seen.vector)[0], 1, 1])
         return self.inference.actions(seen, noise)
 
-    def preprocess(self, data: Mapping | Sample | Batch, noise: Noise) -> Batch:
+    def preprocess(self, data: Mapping | Batch, noise: Noise) -> Batch:
         """Transitions in the agent's units, with the floors under their TD targets."""
         if isinstance(data, Batch):
             return data
-        sample = data if isinstance(data, Sample) else batches.as_sample(data, self)
-        batch, *longer = batches.of_sample(sample, self.settings, self.normalizer, noise)
-        for n_steps in longer:
+        data = batches.completed(data, self)
+        batch = batches.for_agent(data, self.settings, self.normalizer, noise)
+        for longer in data.get("longer", ()):
+            n_steps = batches.for_agent(longer, self.settings, self.normalizer, noise)
             batch = batch._replace(floors=self._n_step_floor(n_steps, noise))
         return batch
 
@@ -159,18 +161,20 @@ class Model(AgentNetworks):
 
     def make_train_function(self, force: bool = False) -> None:
         """Keras's `fit` then checks and learns from each batch as `Agent.update` does."""
-        self.train_function = lambda batches: self.own_batches.next_mean("update", batches)
+        own = self.own_batches
+        self.train_function = functools.partial(own.next_mean, own.update)
 
     def make_test_function(self, force: bool = False) -> None:
-        self.test_function = lambda batches: self.own_batches.next_mean("measure", batches)
+        own = self.own_batches
+        self.test_function = functools.partial(own.next_mean, own.measure)
 
     def reset_metrics(self) -> None:
         self.own_batches.totals.clear()
 
     def _regularized(self, role: str, loss: tf.Tensor) -> tf.Tensor:
         """With the penalties on the weights of the user's own networks."""
-        own = (x for name, x in self.weights_of(role).items() if "/member_" in name and x.trainable)
-        return sum((weight.regularizer(weight) for weight in own if weight.regularizer), loss)
+        own = (x for name, x in self.weights_of(role).items() if weights.is_users(name))
+        return sum((x.regularizer(x) for x in own if x.trainable and x.regularizer), loss)
 
     def _backup(self, critic: CriticModule, features: Features, noise: Noise) -> NextActions:
         """What the critic's TD target bootstraps from."""

@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import keras
@@ -55,19 +55,29 @@ def start_targets(pairs: Sequence[tuple[keras.Layer, keras.Layer]]) -> None:
         target.trainable = False
 
 
-def by_network(weights: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """Grouped by a network's name, or else by a view's encoders or the attribute of a module."""
-    networks: dict[str, dict[str, Any]] = {}
-    for name, weight in weights.items():
-        first, second, *_ = name.split("/")
-        is_network = re.fullmatch(r"(dense|norm|member)_\d+", second)
-        networks.setdefault(first if is_network else f"{first}/{second}", {})[name] = weight
-    return networks
+def missing_networks(wanted: Named, saved: Collection[str]) -> dict[str, str]:
+    """Each weight's network, where that was not saved. One saved with more layers is refused."""
+    ours, theirs = {name: network_of(name) for name in wanted}, set(map(network_of, saved))
+    for name in saved:
+        if name not in ours and network_of(name) in ours.values():
+            raise InputError(f"The saved weights do not fit the settings: see {name}.")
+    return {name: network for name, network in ours.items() if network not in theirs}
+
+
+def is_users(name: str) -> bool:
+    """Whether the weight of this name is in a Keras model that was given as a `network`."""
+    return "/member_" in name
 
 
 def hidden_kernels(modules: Any) -> list[str]:
     networks = [holder for _, holder in _holders(modules, "", set()) if isinstance(holder, Network)]
     return [name for network in networks for name in network.hidden_kernels()]
+
+
+def network_of(name: str) -> str:
+    """A network's name, or else the attribute of a module, or the encoders of one of its inputs."""
+    first, second, *_ = name.split("/")
+    return first if re.fullmatch(r"(dense|norm|member)_\d+", second) else f"{first}/{second}"
 
 
 def _own(holder: keras.Layer | keras.Variable) -> list[keras.Variable]:

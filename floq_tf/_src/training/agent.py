@@ -219,15 +219,15 @@ class Agent(AgentSettings):
         if (old := self._model) is None:
             raise InputError("This agent is untrained: use floq_tf.fit, floq_tf.load or its build.")
         before, now = old.settings.entries(), self.entries()
-        done, advice = changes.Progress(old.step), "Set them back, or make a new Agent."
+        done, advice = changes.StepsDone(old.step), "Set them back, or make a new Agent."
         if old.step and changes.check(before, now, done, "this agent", advice + _WARM_START):
             self.model = old = old.rebuilt(self, old.spec)
         elif not old.step and [x.text for x in before.values()] != [x.text for x in now.values()]:
             new = Model(self, old.spec)
             if old.was_given_weights:
-                if [x.shape for x in new.weights] != [x.shape for x in old.weights]:
+                given = {k: x for role in old.modules for k, x in old.weights_of(role).items()}
+                if new.start_from(given):
                     raise InputError("These settings do not fit the weights that it was given.")
-                new.set_weights(old.get_weights())
             self.model = old = new
         return old
 

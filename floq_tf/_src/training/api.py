@@ -10,7 +10,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from floq_tf._src.data.replay.mixed import Replay
+from floq_tf._src.data.replay.settings import Replay
 from floq_tf._src.data.tasks.dataset import Dataset
 from floq_tf._src.data.tasks.task import Data, Task
 from floq_tf._src.envs.make import Env

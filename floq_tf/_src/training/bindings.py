@@ -6,7 +6,7 @@ from typing import Any
 
 from floq_tf._src.data.tasks.paper_tasks import PaperTask
 from floq_tf._src.envs.ogbench_ids import OGBenchId
-from floq_tf._src.utils import migrate
+from floq_tf._src.utils import gin_syntax, migrate
 
 Bindings = dict[str, str]
 """Gin's `name = value` pairs."""
@@ -28,8 +28,8 @@ _SCORED_SCHEDULE = ("offline_steps", "online_steps", "updates_per_online_step", 
 
 def parse(config_text: str) -> Bindings:
     """From the text of a config.gin, of any release."""
-    pairs = (line.partition(" = ") for line in migrate.config(config_text).splitlines())
-    return {name: value for name, equals, value in pairs if equals}
+    found = gin_syntax.bindings(migrate.config(config_text))
+    return {name: repr(binding.value) for name, binding in found.items()}
 
 
 def value(bindings: Bindings, name: str) -> Any:

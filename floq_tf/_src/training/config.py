@@ -5,7 +5,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from floq_tf._src.data.replay.mixed import Replay
+from floq_tf._src.data.replay.settings import Replay
 from floq_tf._src.data.tasks.ogbench_data import OGBench
 from floq_tf._src.data.tasks.task import Task
 from floq_tf._src.models.critics import (

@@ -56,6 +56,10 @@ class RunFolder:
             self._identity = self.root.stat()
             yield
 
+    def has_begun(self) -> bool:
+        """Whether it holds a run with a checkpoint."""
+        return self.record.exists() and any(self.checkpoints.glob("[0-9]*.npz"))
+
     def check_in_place(self) -> None:
         """While it is locked. Writing on after a rename would split the run in two."""
         if not (self.root.exists() and os.path.samestat(self.root.stat(), self._identity)):
@@ -71,7 +75,7 @@ class RunFolder:
         if self.config.exists():
             self._set_aside_edits(config)
         record = {"format_version": FORMAT_VERSION, **details, "versions": package_versions()}
-        if self.record.exists() and any(self.checkpoints.glob("*.npz")):
+        if self.has_begun():
             earlier = self.read_record()  # The versions that it began with stay.
             seen = [earlier["versions"], *earlier.get("later_versions", ()), record["versions"]]
             first, *later = (versions for versions, _ in itertools.groupby(seen))

@@ -15,7 +15,6 @@ from floq_tf._src.envs.ogbench_ids import OGBenchId
 from floq_tf._src.models.model import Model
 from floq_tf._src.training import checkpoints, cloned_policy, duties, preparation, resume
 from floq_tf._src.training.callbacks import AnyCallback
-from floq_tf._src.training.checkpoints import Checkpoints
 from floq_tf._src.training.cloned_policy import ClonedPolicy
 from floq_tf._src.training.config import Config
 from floq_tf._src.training.folder import Row, RunFolder
@@ -70,7 +69,7 @@ def train(
         env = stack.enter_context(new_env()) if new_env else None
         if not load_data:
             task.check_source()
-        if OGBenchId.parse(env_name) and not Checkpoints(folder.checkpoints).steps():
+        if OGBenchId.parse(env_name) and not folder.has_begun():
             physics.check()
         stack.enter_context(folder.locked())
         resumed = resume.find(folder, config, evaluates=bool(env and schedule.eval_episodes))
@@ -97,11 +96,11 @@ def train(
         model = _go_on_with(trained, resumed, config, folder)
         model = model or preparation.new_model(config, data, env, *starts)
         agent.model = preparation.adapted(model, config, data, env, env_name)
-        carried = agent.model.progress.online_data if is_temporary else None
+        carried = agent.model.progress.online_data if is_temporary else ()
         learner = preparation.make_learner(config, data, carried)
         if is_temporary and schedule.online_steps:
             stack.callback(
-                lambda: setattr(agent.model.progress, "online_data", learner.replay.copy_out())
+                lambda: setattr(agent.model.progress, "online_data", learner.replay.snapshot())
             )
         folder.write(
             text, agent.model.spec, resumed.rows, seed=agent.seed, data=description,
@@ -168,7 +167,8 @@ def _loop(
             online_env, actor, learner.replay, agent.seed, model.progress.online_episodes
         )
         if resumed.state and (online := schedule.progress(model.step).online):
-            collector.restore(resumed.state, replay_log.read(resumed.state, online), online)
+            learner.replay.restore(*replay_log.read(resumed.state, online), collected=online)
+            collector.restore(resumed.state)
 
     saver = Saver(folder, resumed.history, schedule, model, collector, replay_log)
     loop = Loop(
@@ -196,7 +196,7 @@ def _go_on_with(
         raise InputError(f"{folder.root} holds another agent, or another step. Pick a new folder.")
     step = int(resumed.state["step"])
     model = trained or Model(config.agent, folder.read_spec(step))
-    model.restore(resumed.state, step)
+    model.start_from(resumed.state, step)
     log.info("Resuming from step %d.", model.step)
     return model
 

@@ -1,11 +1,13 @@
 """The compiled train step: draw a batch on the device, update, repeat."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 
 import tensorflow as tf
 
-from floq_tf._src.data.replay.mixed import MixedReplay
+from floq_tf._src.data.replay.experience import Experience
 from floq_tf._src.data.replay.prefetcher import Prefetcher
+from floq_tf._src.data.replay.sampler import Sampler
 from floq_tf._src.models.agent import features
 from floq_tf._src.models.model import Model
 from floq_tf._src.models.networks import kernels
@@ -13,7 +15,6 @@ from floq_tf._src.models.parts import Batch, Metrics
 from floq_tf._src.utils import hardware, seeds
 from floq_tf._src.utils.graphs import repeat, reset_names, traced
 from floq_tf._src.utils.noise import Noise
-from floq_tf._src.utils.spec import Sample
 
 # Each call maps its scratch memory anew, which takes 0.1 s at the paper's size. Much longer calls
 # would be slow to answer a signal.
@@ -30,14 +31,17 @@ class NonFiniteLoss(Exception):
 class Learner:
     """Update n depends only on the seed, n and the data: not on how calls group the updates."""
 
-    def __init__(self, model: Model, replay: MixedReplay, validation: MixedReplay | None = None):
-        self._model, self.replay, self._validation = model, replay, validation
+    def __init__(self, model: Model, replay: Experience, validation: Experience | None = None):
+        self._model, self.replay, agent = model, replay, model.settings
+        shape = agent.batch_size, agent.chunk_length, agent.horizons(), agent.focus
+        self.sampler = Sampler(replay, *shape)
+        self._validation = Sampler(validation, *shape) if validation else None
         self._on_gpu, self._has_images = bool(hardware.gpus()), bool(model.encoders.shapes.images)
         # A call costs the host as much as a small update, so it makes several. On a GPU, a loop
         # reports to the host on each turn unless its count is constant: `block`, or else 1. On a
         # CPU, convolutions are slow inside any loop.
         self._counts_freely = not (self._on_gpu or self._has_images)
-        self.block = _GPU_BLOCK if self._on_gpu and replay.on_device else 1
+        self.block = _GPU_BLOCK if self._on_gpu and replay.observations.on_device else 1
         self.bfloat16, self.tf32 = model.settings.rounding()
         self._measuring_seed = seeds.derive(model.settings.seed, "metrics")
         self._loss_names: list[str] = []
@@ -48,7 +52,7 @@ class Learner:
         # It runs too seldom to repay seconds of compiling.
         self._measure = traced(self._test_step)
         self._prefetcher: Prefetcher | None = None
-        if not replay.on_device:
+        if not replay.observations.on_device:
             ids = traced(self._observation_ids, xla=True)
             self._prefetcher = Prefetcher(replay, ids, ahead=replay.capacity == 1)
 
@@ -74,7 +78,7 @@ class Learner:
 
     def metrics(self) -> dict[str, float]:
         """Measured apart from the updates, which therefore compute nothing for the log."""
-        sources = {"": self.replay, "validation/": self._validation}
+        sources = {"": self.sampler, "validation/": self._validation}
         updates = self._model.updates.read_value()
         with features.explaining_checks():
             return {
@@ -86,16 +90,9 @@ class Learner:
 
     def fixed_batch(self) -> Batch:
         """The same transitions at every call: of the validation data, if there is some."""
-        source = self._validation or self.replay.dataset_only
-        sample = self._measured(source, tf.constant(0, tf.int64))
-        return self._model.preprocess(sample, Noise(self._measuring_seed, 0))
-
-    def sample(self, source: MixedReplay, noise: Noise) -> Sample:
-        """As the agent's settings ask."""
-        agent = self._model.settings
-        return source.sample(
-            noise, agent.batch_size, agent.chunk_length, agent.horizons(), agent.focus
-        )
+        source = self._validation or dataclasses.replace(self.sampler, focus=0, dataset_only=True)
+        batch = self._measured(source, tf.constant(0, tf.int64))
+        return self._model.preprocess(batch, Noise(self._measuring_seed, 0))
 
     def _call(self, count: int, fetched: Sequence[tf.Tensor]) -> None:
         if not self.is_compiled:
@@ -116,24 +113,23 @@ class Learner:
     def _update(self, fetched: Sequence[tf.Tensor]) -> None:
         updates = self._model.updates.read_value()
         with kernels.tuned(bfloat16=self.bfloat16, xla_cpu=not self._on_gpu):
-            sample = self.sample(self.replay, Noise(self._model.settings.seed, updates))
+            batch = self.sampler.batch(Noise(self._model.settings.seed, updates), fetched)
             # Fused with the draw, the update would round differently for each kind of storage.
-            logged = self._model.train_step(kernels.barrier(self.replay.observe(sample, fetched)))
+            logged = self._model.train_step(kernels.barrier(batch))
         self._loss_names = [name for name in logged if name.endswith("loss")]
         bad = ~tf.math.is_finite(tf.stack([logged[name] for name in self._loss_names]))
         fault = tf.stack([updates + 1, tf.argmax(tf.cast(bad, tf.int32))])
         is_first = tf.reduce_any(bad) & (self._fault[0] == 0)
         self._fault.assign(tf.where(is_first, fault, self._fault), read_value=False)
 
-    def _test_step(self, sample: Sample, updates: tf.Tensor) -> Metrics:
-        return self._model.test_step(sample, Noise(self._measuring_seed, updates))
+    def _test_step(self, batch: Mapping, updates: tf.Tensor) -> Metrics:
+        return self._model.test_step(batch, Noise(self._measuring_seed, updates))
 
-    def _measured(self, source: MixedReplay, updates: tf.Tensor) -> Sample:
+    def _measured(self, source: Sampler, updates: tf.Tensor) -> Mapping:
         """Drawn op by op, which is quicker than compiling it."""
-        sample = self.sample(source, Noise(self._measuring_seed, updates))
-        return source.observe(
-            sample, () if source.on_device else source.fetch(sample.observations.numpy())
-        )
+        noise, stored = Noise(self._measuring_seed, updates), source.experience.observations
+        fetched = () if stored.on_device else stored.fetch(source.observation_ids(noise).numpy())
+        return source.batch(noise, fetched)
 
     def _observation_ids(self, updates: tf.Tensor) -> tf.Tensor:
-        return self.sample(self.replay, Noise(self._model.settings.seed, updates)).observations
+        return self.sampler.observation_ids(Noise(self._model.settings.seed, updates))

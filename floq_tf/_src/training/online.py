@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from floq_tf._src.data.replay.mixed import MixedReplay
+from floq_tf._src.data.replay.experience import Experience
 from floq_tf._src.envs.episodes import success_of
 from floq_tf._src.envs.make import Env
 from floq_tf._src.training.checkpoints import State
@@ -25,10 +25,8 @@ class Collector:
     _plan: list[np.ndarray]  # The rest of the current chunk.
     _return: float
 
-    def __init__(
-        self, env: Env, actor: Actor, mixed_replay: MixedReplay, seed: int, episode: int = 0
-    ):
-        self._env, self._actor, self._mixed_replay, self._seed = env, actor, mixed_replay, seed
+    def __init__(self, env: Env, actor: Actor, replay: Experience, seed: int, episode: int = 0):
+        self._env, self._actor, self._replay, self._seed = env, actor, replay, seed
         self._finished: list[list[float]] = []  # (last step, return, length, success or NaN)
         self._first_resumed_step: int | None = None
         self._begin(episode)
@@ -52,7 +50,7 @@ class Collector:
         before = self._observations[-1]
         transition, info = self._take(self._plan[0])
         del self._plan[0]
-        self._mixed_replay.add(transition, (before.images, self._observations[-1].images))
+        self._replay.add(transition, (before.images, self._observations[-1].images))
         if transition.ends:
             success = success_of(info)
             outcome = np.nan if success is None else success
@@ -77,8 +75,7 @@ class Collector:
             "online/finished": np.array(self._finished).reshape(-1, 4),
         }
 
-    def restore(self, state: State, replay: Transition, online_steps: int) -> None:
-        self._mixed_replay.restore(replay, forgotten=online_steps - len(replay.ends))
+    def restore(self, state: State) -> None:
         self._finished = state["online/finished"].tolist()
         self._first_resumed_step = int(state["step"]) + 1
         self._begin(int(state["online/episode"]))
@@ -91,7 +88,7 @@ class Collector:
 
     def _abandon(self, reason: str) -> None:
         log.warning("The episode in progress %s, so it ends here.", reason)
-        self._mixed_replay.end_episode()
+        self._replay.end_episode()
         self._begin(self.episode + 1)
 
     def _begin(self, episode: int) -> None:

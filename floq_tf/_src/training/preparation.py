@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from floq_tf._src.data.replay import placement
-from floq_tf._src.data.replay.mixed import MixedReplay, OnlineData, Replay
+from floq_tf._src.data.replay.experience import Experience
+from floq_tf._src.data.replay.observations import DatasetObservations
 from floq_tf._src.data.replay.returns import Returns
-from floq_tf._src.data.replay.storage import StoredDataset
+from floq_tf._src.data.replay.settings import Replay
 from floq_tf._src.data.tasks import inspection
+from floq_tf._src.data.tasks.dataset import Dataset
 from floq_tf._src.data.tasks.histories import Histories
 from floq_tf._src.data.tasks.task import Data
 from floq_tf._src.envs.make import Env
@@ -22,11 +24,10 @@ from floq_tf._src.training.config import Config
 from floq_tf._src.training.learner import Learner
 from floq_tf._src.training.warm_start import WarmStart
 from floq_tf._src.utils.spec import Spec
-from floq_tf._src.utils.trajectories import Trajectories
 
 log = logging.getLogger(__name__)
 # Agents keep their compiled step, and so its data. Those with the same data share one copy.
-_STORED: weakref.WeakValueDictionary[tuple, StoredDataset] = weakref.WeakValueDictionary()
+_STORED: weakref.WeakValueDictionary[tuple, DatasetObservations] = weakref.WeakValueDictionary()
 
 
 def describe(data: Data) -> dict[str, Any]:
@@ -82,12 +83,15 @@ def adapted(model: Model, config: Config, data: Data, env: Env | None, name: str
     return model
 
 
-def make_learner(config: Config, data: Data, carried: OnlineData | None = None) -> Learner:
-    """Moves the data to the device, which empties `data`. The model's last learner may still do."""
+def make_learner(config: Config, data: Data, carried: tuple = ()) -> Learner:
+    """Moves the data to the device, which empties `data`. The model's last learner may still do.
+
+    `carried` is the `Experience.snapshot` of earlier online training.
+    """
     inspection.check_chunks(data.training, config.agent.chunk_length)
     model, replay, online_steps = config.agent.model, config.replay, config.schedule.online_steps
     if carried:  # The ring doubles, as each new size compiles anew.
-        online_steps = 2 ** math.ceil(math.log2(max(online_steps + len(carried.rows.ends), 1)))
+        online_steps = 2 ** math.ceil(math.log2(max(online_steps + len(carried[0].ends), 1)))
     first_actions, max_change = model.stacking.first_actions, model.actuators.max_change
     if model.actuators.is_limited:
         inspection.warn_of_faster_actions(data.training, max_change)
@@ -98,7 +102,7 @@ def make_learner(config: Config, data: Data, carried: OnlineData | None = None) 
         parts = [_with_previous_actions(part, model) for part in parts]
     purpose = keys, replay.entries(), min(online_steps, replay.capacity)
     if model.learner and model.learner.purpose == purpose:
-        model.learner.replay.reset(carried)
+        model.learner.replay.restore(*carried)
         return model.learner
 
     stored = [_STORED.get(key) for key in keys]
@@ -107,14 +111,14 @@ def make_learner(config: Config, data: Data, carried: OnlineData | None = None) 
         gc.collect()  # Its data leaves the device before the new data arrives.
     if None in stored:
         on_device = placement.on_device(parts, replay.storage, bool(online_steps))
-        stored = [StoredDataset(part, on_device) for part in parts]
-    training, *held_out = datasets = list(filter(None, stored))
-    _STORED.update(zip(keys, datasets, strict=True))
-    options: dict[str, Any] = {"returns": _returns(model), "history": model.stacking}
-    validation = [MixedReplay(part, Replay(), **options) for part in held_out]
-    learner = Learner(model, MixedReplay(training, replay, online_steps, **options), *validation)
+        stored = [DatasetObservations(part.streams()[0], on_device) for part in parts]
+    _STORED.update(zip(keys, filter(None, stored), strict=True))
+    options = _returns(model), model.stacking
+    training = Experience(parts[0], replay, online_steps, *options, stored[0])
     if carried:
-        learner.replay.reset(carried)
+        training.restore(*carried)
+    validation = Experience(parts[1], Replay(), 0, *options, stored[1]) if parts[1:] else None
+    learner = Learner(model, training, validation)
     model.learner, learner.purpose = learner, purpose
     return learner
 
@@ -127,10 +131,10 @@ def _returns(model: Model) -> Returns | None:
     return Returns(agent.discount, agent.reward_scale, agent.reward_shift, worst)
 
 
-def _with_previous_actions(steps: Trajectories, model: Model) -> Trajectories:
-    data = steps.transitions()
+def _with_previous_actions(dataset: Dataset, model: Model) -> Dataset:
+    data = dataset.transitions()
     histories = Histories(data, model.stacking.first_actions, model.actuators.max_change)
-    return Trajectories.of(
+    return dataset.with_transitions(
         data._replace(observations=histories.steps, next_observations=histories.next_steps)
     )
 

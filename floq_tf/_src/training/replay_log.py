@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from floq_tf._src.data.replay.mixed import Frames, MixedReplay
+from floq_tf._src.data.replay.experience import Experience
+from floq_tf._src.data.replay.observations import Frames
 from floq_tf._src.training.checkpoints import Checkpoints, State
 from floq_tf._src.utils import migrate
 from floq_tf._src.utils.errors import InputError
@@ -17,29 +18,29 @@ log = logging.getLogger(__name__)
 class ReplayLog:
     """Every online step adds one row, so <step>.npz with n rows has those of the n steps to it."""
 
-    def __init__(self, folder: Path, mixed_replay: MixedReplay):
-        self._folder, self._files, self._mixed_replay = folder, Checkpoints(folder), mixed_replay
+    def __init__(self, folder: Path, replay: Experience):
+        self._folder, self._files, self._replay = folder, Checkpoints(folder), replay
         self._saved = 0  # The step up to which the files hold the ring.
         self._whole_at = 0  # The step whose file holds all of it, so that older ones may go.
 
     def save(self, step: int) -> None:
         # One row overlaps, since resuming may have marked it as an episode's end.
-        rows = self._mixed_replay.newest(step - self._saved + 1)
-        frames = list(self._mixed_replay.frames)[-len(rows.ends) :]
+        rows = self._replay.newest(step - self._saved + 1)
+        frames = list(self._replay.observations.frames)[-len(rows.ends) :]
         self._files.save(rows._asdict() | _packed(frames) | {"step": np.array(step)})
         self._whole_at, self._saved = self._whole_at if self._saved else step, step
 
     def prune(self, oldest_checkpoint: int) -> None:
-        first = max(oldest_checkpoint - self._mixed_replay.capacity + 1, self._whole_at)
+        first = max(oldest_checkpoint - self._replay.capacity + 1, self._whole_at)
         self._files.keep_only({step for step in self._files.steps() if step >= first})
 
-    def read(self, checkpoint: State, online_steps: int) -> Transition:
-        """The ring at this checkpoint, whose frames it restores. Later files are dropped."""
+    def read(self, checkpoint: State, online_steps: int) -> tuple[Transition, list[Frames]]:
+        """The online rows at this checkpoint, and their frames. Later files are dropped."""
         if held := migrate.online_rows(checkpoint):
-            return held
-        last, count = int(checkpoint["step"]), min(online_steps, self._mixed_replay.capacity)
+            return held, []
+        last, count = int(checkpoint["step"]), min(online_steps, self._replay.capacity)
         self._files.keep_only({step for step in self._files.steps() if step <= last})
-        empty, found = self._mixed_replay.newest(0), np.zeros(count, bool)
+        empty, found = self._replay.newest(0), np.zeros(count, bool)
         ring = Transition(*(np.zeros((count, *x.shape[1:]), x.dtype) for x in empty))
         frames: dict[int, Frames] = {}
         for step in (step for step in self._files.steps() if step > last - count):
@@ -54,13 +55,13 @@ class ReplayLog:
             for name, field in ring._asdict().items():
                 field[span] = rows[name][span.start - end :]
             frames |= zip(reversed(range(span.start, end)), reversed(_unpacked(rows)), strict=False)
-        self._mixed_replay.frames.extend(frames[row] for row in sorted(frames))
+        in_order = [frames[row] for row in sorted(frames)]
         if found.all():
             self._saved = last
-            return ring
+            return ring, in_order
         log.warning("Going on without %d online rows that %s lacks.", sum(~found), self._folder)
         ring.ends[~np.append(found[1:], found[-1])] = 1  # Or windows would run across a gap.
-        return Transition(*(field[found] for field in ring))
+        return Transition(*(field[found] for field in ring)), in_order
 
 
 def _packed(rows: list[Frames]) -> State:

@@ -67,11 +67,11 @@ def find(folder: RunFolder, config: Config, evaluates: bool) -> ResumeState:
 
 def kept_settings(folder: RunFolder, config: Config, text: str | None = None) -> bindings.Bindings:
     """What `config` must take from the folder's run, or from its config `text`, to go on."""
-    if not (folder.record.exists() and Checkpoints(folder.checkpoints).steps()):
+    if not (folder.has_begun() and migrate.began_earlier(folder.read_record())):
         return {}
     asked = {name: x for name, x in config.bindings().items() if name not in config.named}
     saved = bindings.parse(text or folder.trained_config())
-    return migrate.kept_settings(folder.read_record(), saved, asked)
+    return migrate.kept_settings(saved, asked)
 
 
 def check_settings(folder: RunFolder, config: Config, step: int) -> dict[str, list[str]]:

@@ -3,7 +3,7 @@
 import math
 from typing import Annotated
 
-from floq_tf._src.utils.changes import ALWAYS, SCORING, UNTIL_ONLINE, Progress, Rule
+from floq_tf._src.utils.changes import ALWAYS, SCORING, UNTIL_ONLINE, Rule, StepsDone
 from floq_tf._src.utils.errors import InputError
 from floq_tf._src.utils.settings import Count, CountOrZero, Positive, Settings
 
@@ -70,8 +70,8 @@ class Schedule(Settings):
         pauses = [(step // n + 1) * n for n in (*intervals, self.export_interval) if n]
         return min(*pauses, self.offline_steps if step < self.offline_steps else self.total_steps)
 
-    def progress(self, step: int) -> Progress:
-        return Progress(min(step, self.offline_steps), max(step - self.offline_steps, 0))
+    def progress(self, step: int) -> StepsDone:
+        return StepsDone(min(step, self.offline_steps), max(step - self.offline_steps, 0))
 
     def updates_by(self, step: int) -> int:
         offline, online = self.progress(step)

@@ -91,7 +91,7 @@ def load_with(root_dir: PathLike, step: int | str, **best_of_n: Any) -> Agent:
     _changes(folder, agent, int(state["step"]), f"Undo that edit in {folder.config}.")
     agent.best_of_n = agent.best_of_n.copy(**best_of_n)
     agent.model = model = Model(agent, folder.read_spec(int(state["step"])))
-    model.restore(state, int(state["step"]))
+    model.start_from(state, int(state["step"]))
     with contextlib.suppress(InputError):  # Damaged metrics must not keep the weights from loading.
         model.progress.divergence = divergence(model, folder.read_metrics())
     if model.progress.divergence:
@@ -120,4 +120,4 @@ def _best_step(folder: RunFolder, kept: list[int], agent: Agent) -> int:
 
 def _changes(folder: RunFolder, agent: Agent, step: int, advice: str) -> list[str]:
     old, new = Config.of_run(folder).agent.entries(), agent.entries()
-    return changes.check(old, new, changes.Progress(step), f"the run in {folder.root}", advice)
+    return changes.check(old, new, changes.StepsDone(step), f"the run in {folder.root}", advice)

@@ -24,11 +24,13 @@ def of_model(model: Model) -> str:
     rows = []
     for role in model.modules:
         trained = model.optimizers[role].weights if role in model.optimizers else {}
-        for network, own in weights.by_network(model.weights_of(role)).items():
+        named = model.weights_of(role)
+        for network in dict.fromkeys(map(weights.network_of, named)):
+            own = {name: x for name, x in named.items() if weights.network_of(name) == network}
             kernels = [w.shape for name, w in own.items() if name.endswith("/kernel")]
             widths = [shape[-2] for shape in kernels[:1]] + [shape[-1] for shape in kernels]
             members = kernels[0][0] if kernels and len(kernels[0]) == 3 else 1
-            members = len({name.split("/")[1] for name in own if "/member_" in name}) or members
+            members = len({name.split("/")[1] for name in own if weights.is_users(name)}) or members
             size = sum(math.prod(weight.shape) for weight in own.values())
             learns = "yes" if own.keys() & trained.keys() else "no"
             rows.append([role, network, members, _dashed(widths), size, learns])

@@ -8,11 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from floq_tf._src.models import weights
 from floq_tf._src.models.model import Model
 from floq_tf._src.training import storage
 from floq_tf._src.training.agent import Agent
-from floq_tf._src.training.checkpoints import Checkpoints
 from floq_tf._src.training.folder import RunFolder
 from floq_tf._src.utils import files
 from floq_tf._src.utils.errors import InputError
@@ -48,7 +46,7 @@ class WarmStart:
     @classmethod
     def open(cls, source: Source, agent: Agent, folder: RunFolder) -> "WarmStart | None":
         """For the run of `agent` in `folder`. None if that has begun, with these weights."""
-        if not Checkpoints(folder.checkpoints).steps():
+        if not folder.has_begun():
             if agent.step:
                 raise InputError(f"{cls.FLAG} needs a new Agent: this one is trained.")
             (start := cls(source)).check(agent)
@@ -101,25 +99,14 @@ class WarmStart:
 
     def copy_into(self, model: Model) -> None:
         """A network that the source lacks stays as it was initialised."""
-        pairs, fresh = [], []
-        for role in (role for role in model.modules if role in self.roles):
-            offered = self._weights[role] if self._takes(model.settings, role) else {}
-            theirs = weights.by_network(offered)
-            for network, ours in weights.by_network(model.weights_of(role)).items():
-                if network not in theirs:
-                    fresh.append(network)
-                elif _shapes(ours) != _shapes(theirs[network]):
-                    raise self._misfit(f"  The network {network} has other sizes.")
-                else:
-                    pairs += [(weight, offered[name]) for name, weight in ours.items()]
-        for weight, value in pairs:
-            weight.assign(value)
-        for role in model.modules:  # For those that are new. The others get their own values back.
-            weights.start_targets(model.targets(role))
-        for weight, value in pairs:
-            weight.assign(value)
+        roles = [role for role in self._weights if self._takes(model.settings, role)]
+        offered = {name: x for role in roles for name, x in self._weights[role].items()}
+        try:
+            fresh = model.start_from(offered)
+        except InputError as error:
+            raise self._misfit(f"  {error.message}") from None
         model.progress.online_episodes = self.agent.model.progress.online_episodes
-        if fresh:
+        if fresh and "critic" in self.roles:
             log.warning("%s has no weights for %s, which start anew.", self._name, ", ".join(fresh))
 
     @property
@@ -146,7 +133,3 @@ def locate(source: Source) -> tuple[RunFolder | None, Any]:
     if (path := files.expand(source)).suffix == ".npz" and path.parent.name == "checkpoints":
         return RunFolder(path.parent.parent), path.stem
     return RunFolder(path), "latest"
-
-
-def _shapes(named: dict[str, Any]) -> dict[str, tuple]:
-    return {name: tuple(weight.shape) for name, weight in named.items()}

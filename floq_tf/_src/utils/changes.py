@@ -13,7 +13,7 @@ from floq_tf._src.utils.errors import InputError
 from floq_tf._src.utils.settings import Entries, Entry
 
 
-class Progress(NamedTuple):
+class StepsDone(NamedTuple):
     """The steps done so far."""
 
     offline: int
@@ -23,7 +23,7 @@ class Progress(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Rule:
     text: str  # Completes "It may change ...".
-    allows: Callable[[Any, Any, Progress], bool]  # From the old value to the new.
+    allows: Callable[[Any, Any, StepsDone], bool]  # From the old value to the new.
 
 
 ALWAYS = Rule("at any time", lambda old, new, done: True)
@@ -35,7 +35,7 @@ def rule_of(entry: Entry) -> Rule | None:
     return next((mark for mark in entry.marks if isinstance(mark, Rule)), None)
 
 
-def check(old: Entries, new: Entries, done: Progress, holder: str, advice: str) -> list[str]:
+def check(old: Entries, new: Entries, done: StepsDone, holder: str, advice: str) -> list[str]:
     """The names of the settings that differ, if all of them may. `holder` has the old ones."""
     changed = [name for name in old if name in new and old[name].text != new[name].text]
     refused = []

@@ -3,6 +3,7 @@
 import inspect
 import re
 
+# griffe reads these too, but adds a tenth of a second to every import and cannot write them back.
 _ARGS = re.compile(r"^Args:\n((?:  .*\n?)+)", re.MULTILINE)
 
 

@@ -1,6 +1,5 @@
 """Finding and reading files, and writing them so that a crash never leaves a part."""
 
-import codecs
 import contextlib
 import ctypes
 import io
@@ -12,6 +11,8 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+from bs4.dammit import UnicodeDammit
 
 from floq_tf._src.utils.errors import InputError, RunError
 
@@ -30,29 +31,19 @@ def cache_dir() -> Path:
     return expand(os.environ.get("FLOQ_CACHE_DIR") or default)
 
 
+def decoded(data: bytes) -> str:
+    """By its byte-order mark, or else as UTF-8, or else as Western European."""
+    # charset-normalizer guesses, and took 2% of short UTF-8 headers with symbols for cp1252.
+    return str(UnicodeDammit(data, user_encodings=["utf-8", "cp1252", "latin-1"]).unicode_markup)
+
+
 def read_text(path: Path) -> str:
-    """UTF-8 or UTF-16, with or without a byte-order mark, and with any line ends."""
+    """With any line ends."""
     if not path.is_file():
         raise InputError(f"{path} is missing.")
-    data = path.read_bytes()
-    try:
-        return io.StringIO(data.decode(encoding_of(data)), newline=None).read()
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise InputError(
-            f"{path}, line {line}: this is not UTF-8. Save the file as UTF-8."
-        ) from None
-
-
-def encoding_of(data: bytes) -> str:
-    """Which form of Unicode its first bytes show. Without a sign, UTF-8."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if b"\0" in data[:2]:
-        return "utf-16-be" if data[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
+    if "\0" in (text := decoded(path.read_bytes())):
+        raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8.")
+    return io.StringIO(text, newline=None).read()
 
 
 def output_file(name: str | None) -> Path | None:

@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import gin
 
-from floq_tf._src.utils import files, migrate, typos, user_code
+from floq_tf._src.utils import files, gin_syntax, migrate, typos, user_code
 from floq_tf._src.utils.errors import InputError
 from floq_tf._src.utils.settings import CLASSES, Settings, binding_names, register
 
@@ -23,7 +23,6 @@ log = logging.getLogger(__name__)
 _PACKAGE = Path(__file__).parents[2]
 # A wheel carries the files inside the package. A checkout has them beside it.
 BUNDLED = _PACKAGE / "_gin" if (_PACKAGE / "_gin").is_dir() else _PACKAGE.parent / "gin"
-_INCLUDE = re.compile(r"""^include[ \t]+['"](.+?)['"].*$""", re.MULTILINE)
 
 
 def find(name: str, including: Path | None = None) -> Path:
@@ -86,14 +85,19 @@ def warn_if_unused(bindings: Iterable[str], used: Iterable[str]) -> None:
 def parse_file(path: Path, parents: tuple[Path, ...] = (), text: str | None = None) -> None:
     if path in parents:
         raise InputError(f"{path} includes itself.")
-    text, position = migrate.gin_file(path) if text is None else text, 0
+    text = migrate.gin_file(path) if text is None else text
+    lines, done = text.split("\n"), 0
+
+    def parse_up_to(end: int) -> None:
+        parse_text("\n" * done + "\n".join(lines[done:end]), str(path))  # It keeps line numbers.
+
     # Includes are followed here, since gin would read them in the locale's encoding.
-    for include in [*_INCLUDE.finditer(text), None]:
-        padding = "\n" * text.count("\n", 0, position)  # Keeps the line numbers.
-        parse_text(padding + text[position : include.start() if include else None], str(path))
-        if include:
-            parse_file(find(include[1], path), (*parents, path))
-            position = include.end()
+    for statement in gin_syntax.statements(text):
+        if isinstance(statement, gin.config_parser.IncludeStatement):
+            parse_up_to(statement.location.line_num - 1)
+            parse_file(find(statement.filename, path), (*parents, path))
+            done = statement.location.line_num
+    parse_up_to(len(lines))
 
 
 def parse_binding(binding: str) -> None:
@@ -116,10 +120,10 @@ def parse_binding(binding: str) -> None:
 
 
 def parse_text(text: str, origin: str) -> None:
-    for statement in _statements(text):
-        if isinstance(statement, gin.config_parser.IncludeStatement):  # Gin would read it itself.
-            user_code.announce(statement.filename)
-        elif (
+    for statement in gin_syntax.statements(text):
+        if isinstance(statement, gin.config_parser.IncludeStatement):
+            raise InputError(f"{origin}: an include needs a line of its own, in a file.")
+        if (
             isinstance(statement, gin.config_parser.ImportStatement)
             and "__gin__" not in statement.module
         ):
@@ -186,20 +190,6 @@ def inherit_bindings() -> None:
             inherited = bindings.get(("", f"floq_tf.{base.__name__}"), {})
             own |= {k: v for k, v in inherited.items() if k not in {*own, *redefined}}
             redefined |= set(vars(base).get("__annotations__", ()))
-
-
-class _Unresolved(gin.config_parser.ParserDelegate):
-    def configurable_reference(self, scoped_configurable_name: str, evaluate: bool) -> None:
-        return None
-
-    def macro(self, macro_name: str) -> None:
-        return None
-
-
-def _statements(text: str) -> Iterator[object]:
-    """As gin will read them, up to any error, which gin then reports."""
-    with contextlib.suppress(ValueError, SyntaxError, tokenize.TokenError):
-        yield from gin.config_parser.ConfigParser(text, _Unresolved())
 
 
 def _import(name: str, origin: str) -> None:

@@ -4,13 +4,11 @@ Before a default changes, `_IMPLICIT` needs the value that runs had until then. 
 gin files changes, `_REVISED` needs its old and its new value.
 """
 
-import json
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from floq_tf._src.utils import files
+from floq_tf._src.utils import files, gin_syntax
 from floq_tf._src.utils.spec import Layout, Spec, Transition
 
 FORMAT_VERSION = 4
@@ -66,7 +64,11 @@ _IMPLICIT = {
     **{f"{name}Policy": {"update_interval": "1"} for name in ("ClonedFlow", "DSRL", "SORL")},
 }
 # The same for classes that users derive their own from. Each is told by a setting that it has.
-_INHERITED = {"huber_threshold": {"mean_quantiles": "None"}, "hidden": {"network": "None"}}
+_INHERITED = {
+    "huber_threshold": {"mean_quantiles": "None"},
+    "hidden": {"network": "None"},
+    "noise_coverage": {"prediction": "'velocity'"},
+}
 # A setting, what a default or one of our gin files gave it before format version 4, and what that
 # gives it now. The last word must be in the environment's name.
 _REVISED = (
@@ -86,33 +88,31 @@ _REVISED = (
     ("alpha", "30.0", "20.0", "humanoidmaze-large"),
     ("aggregation", "'pessimistic'", "'mean'", "humanoidmaze"),
 )
-_USES_MUON = re.compile(r"muon_rate[ \t]*=[ \t]*\d")
-_BINDING = re.compile(r"^[ \t]*([\w/]+)\.(\w+)[ \t]*=", re.MULTILINE)
+_REMOVED = "OGBench.timeout", "OGBench.attempts"  # Neither bears on what a run does.
 
 
 def config(text: str) -> str:
     """The text of a run's config.gin, followed by every value that its release left implicit."""
-    stated, lines = _BINDING.findall(text), []
-    for owner in dict.fromkeys(owner for owner, _ in stated):
+    stated, lines = gin_syntax.bindings(text), text.split("\n")
+    for name in stated.keys() & _REMOVED:
+        lines[stated[name].location.line_num - 1] = ""
+    uses_muon = any(
+        x.value is not None for x in stated.values() if x.arg_name.endswith("muon_rate")
+    )
+    for owner in dict.fromkeys(name.rpartition(".")[0] for name in stated):
         implicit = dict(_IMPLICIT.get(owner.rpartition("/")[2], {}))
-        if "muon_scaled" in implicit and not _USES_MUON.search(text):  # Then it does nothing.
+        if "muon_scaled" in implicit and not uses_muon:  # Then it does nothing.
             implicit["muon_scaled"] = "True"
         for own_setting, inherited in _INHERITED.items():
-            implicit |= inherited if (owner, own_setting) in stated else {}
-        lines += [f"{owner}.{k} = {v}\n" for k, v in implicit.items() if (owner, k) not in stated]
-    return "".join([text, "\n", *lines]) if lines else text
+            implicit |= inherited if f"{owner}.{own_setting}" in stated else {}
+        lines += [f"{owner}.{k} = {v}" for k, v in implicit.items() if f"{owner}.{k}" not in stated]
+    return "\n".join(lines)
 
 
 def gin_file(path: Path) -> str:
-    """Its text. An earlier run's config.gin is completed, so that it still repeats that run."""
+    """Its text. A run's config.gin is completed, so that it still repeats that run."""
     text, beside = files.read_text(path), path.with_name("run.json")
-    if path.name != "config.gin" or not beside.is_file():
-        return text
-    try:
-        is_earlier = json.loads(beside.read_bytes())["format_version"] < FORMAT_VERSION
-    except (ValueError, KeyError, TypeError):
-        return text  # Whatever needs the record reports its damage.
-    return config(text) if is_earlier else text
+    return config(text) if path.name == "config.gin" and beside.is_file() else text
 
 
 def record(stored: dict[str, Any]) -> dict[str, Any]:
@@ -120,15 +120,16 @@ def record(stored: dict[str, Any]) -> dict[str, Any]:
     return {"first_format_version": stored["format_version"]} | stored
 
 
-def kept_settings(
-    record: Mapping[str, Any], saved: Mapping[str, str], asked: Mapping[str, str]
-) -> dict[str, str]:
+def began_earlier(record: Mapping[str, Any]) -> bool:
+    """Whether the run began before the changes in `_REVISED`."""
+    return record["first_format_version"] < 4
+
+
+def kept_settings(saved: Mapping[str, str], asked: Mapping[str, str]) -> dict[str, str]:
     """The `saved` bindings that differ from those `asked` for only because a release changed them.
 
     The run keeps those, so that the command that began it still resumes it.
     """
-    if record["first_format_version"] >= 4:
-        return {}
     revised = {row[:3] for row in _REVISED if row[3] in saved.get("Task.env_name", "")}
     return {
         name: value

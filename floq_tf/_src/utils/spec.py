@@ -27,15 +27,6 @@ class Transition(NamedTuple):
         return cls((observation_size,), (action_size,), (), (), (observation_size,), ())
 
 
-class Sample(NamedTuple):
-    """B windows of T stored steps, from which an agent makes its n-step transitions."""
-
-    window: Transition  # [B, T, ...], without observations
-    valid: Any  # [B, T], false once the episode or the stored data has ended
-    observations: Any  # At the window's start, and after each horizon. At first, only their ids.
-    floors: Any = None  # [B], under the return from each window's start
-
-
 @dataclasses.dataclass(frozen=True)
 class Spec:
     """What an agent must know of its task and data. Saved with the run."""

@@ -10,6 +10,7 @@ from pathlib import Path
 from floq_tf._src.data.readers import array_files
 from floq_tf._src.utils import files
 
+TIMEOUT, ATTEMPTS = 60.0, 3  # The seconds without a byte that end an attempt, and the attempts.
 log = logging.getLogger(__name__)
 
 
@@ -26,13 +27,13 @@ def require_online() -> None:
         raise DownloadError("FLOQ_OFFLINE forbids downloads")
 
 
-def download_npz(url: str, path: Path, timeout: float, attempts: int) -> None:
+def download_npz(url: str, path: Path) -> None:
     require_online()
     import pooch
     import requests
 
-    fetch = pooch.HTTPDownloader(progressbar=sys.stderr.isatty(), chunk_size=2**20, timeout=timeout)
-    for attempt in range(1, attempts + 1):
+    fetch = pooch.HTTPDownloader(progressbar=sys.stderr.isatty(), chunk_size=2**20, timeout=TIMEOUT)
+    for attempt in range(1, ATTEMPTS + 1):
         try:
             with files.atomically(path) as draft:
                 try:
@@ -44,10 +45,10 @@ def download_npz(url: str, path: Path, timeout: float, attempts: int) -> None:
         except DownloadError as error:
             response = getattr(error.__cause__, "response", None)
             refused = response is not None and response.status_code in (401, 403, 404, 410)
-            if refused or attempt == attempts:
+            if refused or attempt == ATTEMPTS:
                 raise DownloadError(f"{url}: {error}") from None
-            log.warning("Download attempt %d of %d failed: %s", attempt, attempts, error)
-            time.sleep(min(2 ** (attempt - 1), 30))
+            log.warning("Download attempt %d of %d failed: %s", attempt, ATTEMPTS, error)
+            time.sleep(2 ** (attempt - 1))
 
 
 def _verify(path: Path) -> None:

@@ -125,7 +125,5 @@ def _read_file(path: Path) -> Steps:
         return _from_arrays(array_files.open_file(path), str(path))
     if table := arrow_tables.read_file(path):
         return imitation.from_table(table) if imitation.is_table(table) else table
-    data, notes = text_tables.decoded(path)
-    steps = (json_lines.read if json_lines.is_json(data) else text_tables.read)(data, path)
-    steps.notes += notes
-    return steps
+    data = text_tables.decoded(path)
+    return (json_lines.read if json_lines.is_json(data) else text_tables.read)(data, path)

@@ -1,6 +1,5 @@
 """CSV and its kin, as people save them. This finds the dialect, and pyarrow parses it."""
 
-import codecs
 import collections
 import csv
 import functools
@@ -29,9 +28,9 @@ _MOST_SWELLING = 200  # Of gzip. Logs reach about 20.
 _COPIES = 6  # Of a text, that reading it holds at once.
 
 
-def decoded(path: Path) -> tuple[bytes, list[str]]:
-    """Its text as UTF-8, and what had to be assumed."""
-    room, notes = max(memory.available() // _COPIES, memory.PIECE_BYTES), []
+def decoded(path: Path) -> bytes:
+    """Its text as UTF-8."""
+    room = max(memory.available() // _COPIES, memory.PIECE_BYTES)
     with path.open("rb") as file:
         stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
         data = stream.read(min(room, _MOST_SWELLING * path.stat().st_size + memory.PIECE_BYTES))
@@ -47,18 +46,16 @@ def decoded(path: Path) -> tuple[bytes, list[str]]:
             f"The dataset {path} is a pickle, which could run code and is never opened. Save its "
             "arrays with numpy.savez."
         )
-    if not data.isascii() or b"\0" in data[:4]:
-        try:
-            text = data.decode(files.encoding_of(data))
-        except UnicodeDecodeError:  # Numbers are the same in every code page.
-            text = codecs.decode(data, "cp1252", "replace")
-            notes.append("It is not UTF-8, so its names are read as Western European (cp1252).")
-        data = text.replace("\ufeff", "").encode()
+    if not data.isascii():
+        data = files.decoded(data).replace("\ufeff", "").encode()
     if not data.strip(b"\0\x1a \t\r\n"):
         raise InputError(f"The dataset {path} is empty.")
     if data.count(b"\0", 0, 1000) > 1:
-        raise InputError(f"The dataset {path} is in none of the formats of docs/log-formats.md.")
-    return data.rstrip(b"\0\x1a"), notes
+        raise InputError(
+            f"The dataset {path} is in none of the formats of docs/log-formats.md. If it is text, "
+            "save it as UTF-8."
+        )
+    return data.rstrip(b"\0\x1a")
 
 
 def read(data: bytes, path: Path) -> Steps:

@@ -4,20 +4,20 @@ import logging
 import math
 from collections.abc import Sequence
 
+from floq_tf._src.data.tasks.dataset import Dataset
 from floq_tf._src.utils import hardware, memory
 from floq_tf._src.utils.errors import InputError
-from floq_tf._src.utils.trajectories import Trajectories
 
 _SURELY_FREE = 2**31  # On a GPU that does not say.
 log = logging.getLogger(__name__)
 
 
-def on_device(parts: Sequence[Trajectories], choice: str, goes_online: bool) -> bool:
+def on_device(parts: Sequence[Dataset], choice: str, goes_online: bool) -> bool:
     """`choice` is `Replay.storage`."""
-    streams = [stream for part in parts for stream in part.streams]
+    streams = [stream for part in parts for stream in part.streams()[0]]
     size = sum(math.prod(stream.shape) * stream.array.itemsize for stream in streams)
     free = hardware.free_gpu_memory() if hardware.gpus() else memory.available()
-    if goes_online and len(parts[0].streams) > 1:
+    if goes_online and parts[0].cameras:
         reason = "images that are collected online stay on the host"
     elif choice == "host":
         reason = "Replay.storage says so"

@@ -29,12 +29,6 @@ def empty_table(shape: tuple[int, ...], dtype: Any) -> tf.Variable:
     return tf.Variable(tf.raw_ops.Empty(shape=[rows, *row], dtype=dtype), trainable=False)
 
 
-def table_of(rows: np.ndarray) -> tf.Variable:
-    table = empty_table(rows.shape, rows.dtype)
-    assign_rows(table, 0, rows)
-    return table
-
-
 def assign_rows(
     table: tf.Variable, first: int, rows: np.ndarray, ring: range | None = None
 ) -> None:

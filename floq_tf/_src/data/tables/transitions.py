@@ -6,15 +6,15 @@ from floq_tf._src.data.tables import formulas, motion, sanity_checks
 from floq_tf._src.data.tables import rows as table_rows
 from floq_tf._src.data.tables.image_columns import SKETCH_WIDTH
 from floq_tf._src.data.tables.rows import Rows
+from floq_tf._src.data.tables.streams import Stream
 from floq_tf._src.data.tables.table import Table
 from floq_tf._src.utils import memory
-from floq_tf._src.utils.trajectories import Stream, Trajectories
 
 
 def assemble(
     table: Table, drop_incomplete: bool = False, reward: formulas.Reward | None = None
-) -> tuple[Trajectories, np.ndarray]:
-    """The transitions, and the table's row that each came from."""
+) -> tuple[Rows, tuple[Stream, ...], np.ndarray]:
+    """The rows that are transitions, their observations, and where the next one lies apart."""
     rows, report = table_rows.read(table, drop_incomplete), table.report
     apart = np.zeros_like(rows.breaks)
     if rows.next_observations is not None:
@@ -50,13 +50,14 @@ def assemble(
         has_next = ~unknown[kept] if rows.next_observations is None else ~ends[kept]
         now, then = rows.origins[kept], rows.origins[kept + has_next]
         rows.rewards[kept] = formulas.rewards(table, reward, now, then, ends[kept])
-    return _stored(table, rows, kept, unknown, ends[kept]), rows.origins
+    rows.episodes = ends
+    return rows, *_stored(table, rows, kept, unknown, ends[kept])
 
 
 def _stored(
     table: Table, rows: Rows, kept: np.ndarray, unknown: np.ndarray, ends: np.ndarray
-) -> Trajectories:
-    """The `kept` rows. Of their next observations, only those that the next row does not hold."""
+) -> tuple[tuple[Stream, ...], np.ndarray]:
+    """Keeps those rows. Of their next observations, only those that the next row does not hold."""
     image_columns = table.image_columns["observations"]
     width = rows.observations.shape[1] - SKETCH_WIDTH * len(image_columns)
     vectors = rows.observations[:, :width]
@@ -84,8 +85,7 @@ def _stored(
     for camera, last in zip(image_columns, lasts[1:], strict=True):
         assert camera.frames is not None
         streams.append(Stream(camera.frames, rows.origins, last))
-    masks, ends = (~rows.task_ends).astype(np.float32), ends.astype(np.float32)
-    return Trajectories(tuple(streams), apart, rows.actions, rows.rewards, masks, ends)
+    return tuple(streams), apart
 
 
 def _automatic_resets(

@@ -26,7 +26,7 @@ class AntWalker:
 
 
 def _in_own_frame(observation: np.ndarray, heading: np.ndarray) -> np.ndarray:
-    """The network's inputs. They are scaled to about 1, and do not depend on where the ant faces."""
+    """The network's inputs. They are of about unit size, and the same wherever the ant faces."""
     _, height, orientation, joints, velocity, rates, joint_rates = np.split(
         observation, [2, 3, 7, 15, 17, 21]
     )

@@ -3,7 +3,7 @@
 import copy
 import functools
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,11 @@ from floq_tf._src.data.tables import formulas, roles, transitions
 from floq_tf._src.data.tables.columns import as_columns
 from floq_tf._src.data.tables.load_report import LoadReport
 from floq_tf._src.data.tables.steps import Picks, Steps
+from floq_tf._src.data.tables.streams import Stream, View, next_ids
 from floq_tf._src.data.tables.table import Table
 from floq_tf._src.utils import images, memory, typos
 from floq_tf._src.utils.errors import InputError
 from floq_tf._src.utils.spec import Layout, Transition
-from floq_tf._src.utils.trajectories import Trajectories, View
 
 
 class Dataset:
@@ -180,24 +180,20 @@ class Dataset:
     @functools.cached_property
     def next_observations(self) -> Any:
         """Only when a caller asks are they put together."""
-        return self._seen(self._stored.next_ids())
+        return self._seen(next_ids(self._apart))
 
-    @property
-    def steps(self) -> Trajectories:
-        """With whatever a caller has done to the public arrays."""
-        stored = self._stored._replace(
-            **{name: vars(self)[name] for name in Trajectories._fields[2:]}
-        )
+    def streams(self) -> tuple[tuple[Stream, ...], np.ndarray]:
+        """The vectors and each camera's frames, with whatever a caller has done to the arrays.
+
+        They come with [N] flags, true where the next observation is not the following row's.
+        """
         was_opened = vars(self).keys() & {"observations", "next_observations"}
-        if self.cameras or not (was_opened or self.ends[~stored.apart].any()):
-            return stored
-        return Trajectories.of(
-            Transition(self.vectors, *stored[2:5], self.next_observations, self.ends)
-        )
+        if self.cameras or not (was_opened or self.ends[~self._apart].any()):
+            return self._streams, self._apart
+        return _streams_of(self.vectors, self.next_observations, self.ends)
 
-    @steps.setter
-    def steps(self, steps: Trajectories) -> None:
-        self._stored, (self.actions, self.rewards, self.masks, self.ends) = steps, steps[2:]
+    def set_streams(self, streams: Sequence[Stream], apart: np.ndarray) -> None:
+        self._streams, self._apart = tuple(streams), apart
         for name in ("observations", "next_observations"):
             vars(self).pop(name, None)
 
@@ -206,12 +202,25 @@ class Dataset:
         """The observations without their images."""
         if "observations" in vars(self) and not self.cameras:
             return self.observations
-        stream = self._stored.streams[0]
+        stream = self._streams[0]
         return stream.array[stream.rows[0] :][: len(stream.rows)]
 
     def next_vectors(self) -> View:
-        steps = self.steps
-        return View(steps.streams[0], steps.next_ids())
+        streams, apart = self.streams()
+        return View(streams[0], next_ids(apart))
+
+    def transitions(self) -> Transition:
+        """As plain arrays, without images."""
+        then = np.asarray(self.next_vectors())
+        return Transition(self.vectors, self.actions, self.rewards, self.masks, then, self.ends)
+
+    def with_transitions(self, data: Transition) -> "Dataset":
+        """A copy that holds these in place of its own."""
+        other = copy.copy(self)
+        other.actions, other.rewards, other.masks = data.actions, data.rewards, data.masks
+        other.ends, other.origins = data.ends, np.resize(self.origins, len(data.ends))
+        other.set_streams(*_streams_of(data.observations, data.next_observations, data.ends))
+        return other
 
     def __len__(self) -> int:
         return len(self.rewards)
@@ -236,9 +245,14 @@ class Dataset:
     def hold_out(self, episodes: int) -> "Dataset":
         """Removes the last `episodes` episodes, and returns them."""
         cut = np.flatnonzero(self.ends)[-episodes - 1] + 1
-        held = copy.copy(self)
-        self.steps, held.steps = self.steps.split(cut)
-        self.origins, held.origins = self.origins[:cut], self.origins[cut:]
+        held, (streams, apart) = copy.copy(self), self.streams()
+        lasts = np.count_nonzero(apart[:cut])
+        halves = (self, slice(cut), slice(lasts)), (held, slice(cut, None), slice(lasts, None))
+        for part, rows, own in halves:
+            halved = [Stream(x.array, x.rows[rows], x.lasts[own]) for x in streams]
+            part.set_streams(halved, apart[rows])
+            for name in "actions", "rewards", "masks", "ends", "origins":
+                setattr(part, name, getattr(part, name)[rows])
         return held
 
     def fingerprint(self) -> str:
@@ -252,12 +266,13 @@ class Dataset:
                 digest.update(array[piece].tobytes())
         return digest.hexdigest()
 
-    def release(self) -> Trajectories:
+    def release(self) -> "Dataset":
         """Gives the arrays away, so that they are freed once they are on the device."""
-        steps = self.steps
-        for name in ("_stored", "origins", *Transition._fields):
+        heir = copy.copy(self)
+        heir.set_streams(*self.streams())
+        for name in ("_streams", "_apart", "origins", *Transition._fields):
             vars(self).pop(name, None)
-        return steps
+        return heir
 
     def _read(
         self,
@@ -275,13 +290,15 @@ class Dataset:
         self.is_simulated = False
         self.cameras = table.cameras()
         try:
-            self.steps, self.origins = transitions.assemble(table, drop_incomplete, reward)
+            rows, self._streams, self._apart = transitions.assemble(table, drop_incomplete, reward)
         except MemoryError:
             table.report.fail(f"the {table.rows:,} rows need more memory than this process has.")
+        self.actions, self.rewards, self.origins = rows.actions, rows.rewards, rows.origins
+        self.masks, self.ends = (x.astype(np.float32) for x in (~rows.task_ends, rows.episodes))
         self.checksums = [camera.checksums for camera in table.image_columns["observations"]]
 
     def _seen(self, ids: np.ndarray) -> Any:
-        vectors, *frames = (View(stream, ids) for stream in self._stored.streams)
+        vectors, *frames = (View(stream, ids) for stream in self._streams)
         if not self.cameras:
             return np.asarray(vectors)
         found: dict[str, Any] = dict(zip(dict(self.cameras), frames, strict=True))
@@ -290,3 +307,10 @@ class Dataset:
             (joined := np.asarray(vectors)).flags.writeable = False  # An edit would be lost.
             found |= zip(dict(self.layout), np.split(joined, cuts, axis=1), strict=True)
         return found.get("", found)
+
+
+def _streams_of(
+    observations: np.ndarray, following: np.ndarray, ends: np.ndarray
+) -> tuple[tuple[Stream, ...], np.ndarray]:
+    apart = np.append((observations[1:] != following[:-1]).any(axis=1), True) | (ends == 1)
+    return (Stream(observations, np.arange(len(apart)), following[apart]),), apart

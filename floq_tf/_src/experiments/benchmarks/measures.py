@@ -135,20 +135,20 @@ def replay(config: Config, repeats: int) -> Row:
     config.replay.storage = "device"
     size = config.replay.capacity = config.schedule.online_steps = len(_load(config)[1].training)
     learner = prepare(config)[1]
-    mixed_replay, model = learner.replay, config.agent.model
+    experience, model = learner.replay, config.agent.model
     widths = Transition.shapes(
         model.spec.observation_size + len(model.stacking.first_actions), model.spec.action_size
     )
-    mixed_replay.restore(Transition(*(np.ones((size, *width), np.float32) for width in widths)))
+    experience.restore(Transition(*(np.ones((size, *width), np.float32) for width in widths)))
     transition = Transition(*(np.ones(width, np.float32) for width in widths))
 
     @tf.function(jit_compile=True, autograph=False)
-    def sample(step: tf.Tensor) -> tuple:
-        return mixed_replay.observe(learner.sample(mixed_replay, Noise(0, step)))
+    def sample(step: tf.Tensor) -> dict:
+        return learner.sampler.batch(Noise(0, step))
 
     steps = iter(range(2**31))
     actions = {
-        "add_us": lambda: mixed_replay.add(transition),
+        "add_us": lambda: experience.add(transition),
         "sample_us": lambda: sample(tf.constant(next(steps))),
     }
     return {

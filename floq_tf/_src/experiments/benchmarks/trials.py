@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
+from floq_tf._src.data.replay.observations import table_of_stream
 from floq_tf._src.data.replay.replay_buffer import ReplayBuffer
-from floq_tf._src.data.replay.storage import table_of_stream
+from floq_tf._src.data.tables.streams import Stream
 from floq_tf._src.experiments.benchmarks import measures
 from floq_tf._src.serving import devices
 from floq_tf._src.serving.runtimes import RUNTIMES
@@ -19,7 +20,6 @@ from floq_tf._src.training.folder import RunFolder
 from floq_tf._src.utils import hardware
 from floq_tf._src.utils.graphs import traced
 from floq_tf._src.utils.noise import Noise
-from floq_tf._src.utils.trajectories import Stream
 
 Arrays = dict[str, np.ndarray]
 _OBSERVATIONS = np.linspace(-1, 1, 24, dtype=np.float32).reshape(8, 3)
@@ -136,7 +136,7 @@ def _moments(config: Config, plain: bool) -> Arrays:
     learner = measures.prepare(config)[1]
     model, noise = config.agent.model, _CompiledNoise(config.agent.seed, 0)
     if plain:  # Op by op, without XLA and our own kernels.
-        model.train_step(learner.replay.observe(learner.sample(learner.replay, noise)), noise)
+        model.train_step(learner.sampler.batch(noise), noise)
     else:
         learner.train(1)
     state = model.state().items()

@@ -36,7 +36,7 @@ class Progress:
 
     step: int = 0  # Offline updates plus online environment steps so far.
     online_episodes: int = 0  # Begun so far. Each has a seed of its own.
-    online_data: Any = None  # What it collected outside any run folder.
+    online_data: tuple = ()  # What it collected outside any run folder.
     divergence: str | None = None  # A warning that its exports carry.
 
 
@@ -115,19 +115,37 @@ class AgentNetworks(keras.Model):
         owned = weights.of_modules({role: self.modules[role], "value": value})
         return owned | weights.of_modules({"encoder": self.encoders.layers(role)})
 
-    def restore(self, values: Mapping[str, Any], step: int) -> None:
-        """From what `state` gave, or a checkpoint."""
-        for name, variable in self.state().items():
-            if name not in values or tuple(values[name].shape) != tuple(variable.shape):
+    def start_from(self, saved: Mapping[str, Any], step: int | None = None) -> list[str]:
+        """Takes weights by the names of `state`. Resuming, loading and warm starts all come here.
+
+        Args:
+          saved: a checkpoint, or only some networks of one.
+          step: where training goes on, with the optimisers' state. Then nothing may be missing.
+            With None, the optimisers and the step stay as they are.
+
+        Returns:
+          The networks that were not saved. A target among them starts equal to its online one.
+        """
+        wanted = self._named if step is None else self.state()
+        fresh = weights.missing_networks(wanted, saved) if step is None else {}
+        taken = {name: x for name, x in wanted.items() if name not in fresh}
+        for name, variable in taken.items():
+            if name not in saved or tuple(saved[name].shape) != tuple(variable.shape):
                 raise InputError(f"The saved weights do not fit the settings: see {name}.")
-            variable.assign(values[name])
-        self.progress.step = step
-        self.progress.online_episodes = int(values.get("online/episode", -1)) + 1
+        for name, variable in taken.items():
+            variable.assign(saved[name])
+        is_fresh = {id(wanted[name]) for name in fresh}
+        for role in self.modules:
+            pairs = self.targets(role)
+            weights.start_targets([x for x in pairs if is_fresh & set(map(id, x[0].weights))])
+        self.progress.step = self.step if step is None else step
+        self.progress.online_episodes = int(saved.get("online/episode", -1)) + 1
+        return list(dict.fromkeys(fresh.values()))
 
     def rebuilt(self, settings: AgentSettings, spec: Spec) -> Self:
         """A copy that has come as far, with settings or a spec that need the same weights."""
         model = type(self)(settings, spec)
-        model.restore(self.state(), self.step)
+        model.start_from(self.state(), self.step)
         model.progress = dataclasses.replace(self.progress)
         return model
 

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import keras
@@ -49,13 +49,13 @@ class OwnBatches:
         with features.explaining_checks():
             return {name: float(x) for name, x in self._test_step(self._checked(batch)).items()}
 
-    def next_mean(self, method: str, batches: Iterator) -> dict[str, float]:
+    def next_mean(self, step: Callable[[Any], dict], batches: Iterator) -> dict[str, float]:
         """Gives Keras's next batch to `update` or `measure`. Returns the epoch's means so far."""
         batch, *others = keras.utils.unpack_x_y_sample_weight(next(batches))
         if any(other is not None for other in others):
             raise InputError("A batch is one dict, without targets or sample weights.")
-        for name, value in getattr(self, method)(batch).items():
-            rows = np.size(batch["rewards"])
+        logs, rows = step(batch), np.size(batch["rewards"])
+        for name, value in logs.items():
             self.totals[name] = self.totals.get(name, 0) + np.array([value * rows, rows])
         return {name: float(total / rows) for name, (total, rows) in self.totals.items()}
 

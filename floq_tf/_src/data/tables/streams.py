@@ -1,4 +1,4 @@
-"""Transitions on the host, with each observation stored once."""
+"""A dataset's observations on the host, each stored once."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from floq_tf._src.utils import memory
-from floq_tf._src.utils.spec import Transition
 
 
 class Stream(NamedTuple):
@@ -62,38 +61,8 @@ class View:
         return np.asarray(self[:], dtype)
 
 
-class Trajectories(NamedTuple):
-    streams: tuple[Stream, ...]  # The vector's, and then each camera's.
-    apart: np.ndarray  # True where the next observation is not the following transition's.
-    actions: np.ndarray
-    rewards: np.ndarray
-    masks: np.ndarray
-    ends: np.ndarray
-
-    @classmethod
-    def of(cls, data: Transition) -> "Trajectories":
-        apart = (data.observations[1:] != data.next_observations[:-1]).any(axis=1)
-        apart = np.append(apart, True) | (data.ends == 1)
-        vectors = Stream(data.observations, np.arange(len(apart)), data.next_observations[apart])
-        return cls((vectors,), apart, data.actions, data.rewards, data.masks, data.ends)
-
-    def transitions(self) -> Transition:
-        """Without images."""
-        ids = np.arange(len(self.ends)), self.next_ids()
-        now, then = map(self.streams[0].take, ids)
-        return Transition(now, self.actions, self.rewards, self.masks, then, self.ends)
-
-    def next_ids(self) -> np.ndarray:
-        ids = np.arange(1, len(self.apart) + 1)
-        ids[self.apart] = len(ids) + np.arange(np.count_nonzero(self.apart))
-        return ids
-
-    def split(self, row: int) -> tuple["Trajectories", "Trajectories"]:
-        """Before an episode's first `row`, and from it on. Both share these arrays."""
-        lasts = int(np.count_nonzero(self.apart[:row]))
-
-        def part(rows: slice, lasts: slice) -> Trajectories:
-            streams = tuple(Stream(s.array, s.rows[rows], s.lasts[lasts]) for s in self.streams)
-            return Trajectories(streams, *(column[rows] for column in self[1:]))
-
-        return part(slice(row), slice(lasts)), part(slice(row, None), slice(lasts, None))
+def next_ids(apart: np.ndarray) -> np.ndarray:
+    """Of each transition's next observation. `apart` marks those that no transition starts from."""
+    ids = np.arange(1, len(apart) + 1)
+    ids[apart] = len(ids) + np.arange(np.count_nonzero(apart))
+    return ids
