@@ -16,13 +16,12 @@ gc.set_threshold(100_000)  # As the commands do.
 # Subprocesses must find tests.toy_envs.
 os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])
 
-FEW_UPDATES = (
-    "all_agents", "benchmark", "callbacks", "changes", "cloned_policy", "clusters", "commands",
-    "compile_cache", "controller", "critic_study", "describe_and_train", "devices", "docstrings",
-    "export", "extend", "hardware", "learner", "saving", "sparse_rewards", "strangers",
+MANY_UPDATES = (
+    "api", "backups", "hindsight", "keras", "known_values", "learning", "own_loop", "verdicts",
+    "walkthrough", "warm_start",
 )  # fmt: skip
 SLOWEST = (
-    "clusters", "all_agents", "walkthrough", "resume", "gpu_path", "reference", "api",
+    "clusters", "hindsight", "all_agents", "walkthrough", "kills", "gpu_path", "reference", "api",
     "known_values", "export", "backups", "benchmark", "config", "migrate",
 )  # fmt: skip
 
@@ -35,16 +34,25 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="module", autouse=True)
 def _compiling(request, tmp_path_factory):
-    """A file's processes share compiled code, and leave ~/.cache alone.
+    """The tests' processes share compiled code, and leave ~/.cache alone.
 
     Files that make few updates spend their time compiling, so they go without LLVM's optimiser.
     """
-    level = 0 if request.path.stem.removeprefix("test_") in FEW_UPDATES else 3
+    level = 3 if request.path.stem.removeprefix("test_") in MANY_UPDATES else 0
+    (cache := tmp_path_factory.getbasetemp() / f"xla{level}").mkdir(exist_ok=True)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XLA_FLAGS", f"{XLA_FLAGS} --xla_backend_optimization_level={level}")
-        patch.setenv("TF_XLA_FLAGS", f"{compile_cache.FLAG}={tmp_path_factory.mktemp('xla')}")
+        patch.setenv("TF_XLA_FLAGS", f"{compile_cache.FLAG}={cache}")
         yield
     gc.collect()
+
+
+@pytest.fixture(scope="module")
+def stub_model():
+    from tests import stub
+
+    with stub.stubbed():
+        yield
 
 
 def folder_from(variable):

@@ -29,7 +29,7 @@ SMALL = {"hidden": (32, 32)}
 CRITICS = {
     "flow": FlowCritic(**SMALL, num_steps=4, noise_samples=2, scaled_output=True),
     "monolithic": MonolithicCritic(**SMALL, scaled_output=True),
-    "quantile": QuantileCritic(**SMALL, num_quantiles=4, scaled_output=True),
+    "quantile": QuantileCritic(**SMALL, num_quantiles=4, mean_quantiles=4, scaled_output=True),
 }
 DISCOUNT = 0.8
 

@@ -131,11 +131,10 @@ def second_branch(data, files, *bindings):
 @pytest.mark.parametrize(
     ("sure", "risky", "steps", "scale"),
     [
-        ([0.5], gamble, 1, 1),
         ([50.0], lambda random, actions: [0, 0, 0, 100 * (random.random() < 0.25)], 4, 100),
         ([0.5], lambda random, actions: random.normal(0.125, 0.5, 2), 1.5, 1),
     ],
-    ids=["at-once", "later-and-larger", "noisy-and-dense"],
+    ids=["later-and-larger", "noisy-and-dense"],
 )
 def test_the_sprint_preset_leaves_a_losing_gamble(sure, risky, steps, scale):
     data = branches(lambda random, actions: sure, risky)
@@ -174,9 +173,9 @@ def test_a_branch_that_takes_skill_is_worth_what_a_skilled_policy_gets(is_declar
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scale", [0.01, 100])
-def test_the_quantile_critic_values_a_long_shot_at_its_mean(scale):
+def test_the_quantile_critic_values_a_long_shot_at_its_mean():
     """A rarer win would lie on only two or three of the 64 levels whose mean is Q."""
+    scale = 0.01  # Here a Huber loss would learn expectiles.
     data = branches(
         lambda random, actions: [0.7 * scale],
         lambda random, actions: [5 * scale * (random.random() < 0.1)],

@@ -37,6 +37,7 @@ RECIPE_FLOW = {
     "interpolant_embedding": "centered_hl_gauss",
     "time_embedding": "scalar",
 }
+ENDPOINT = {"prediction": "endpoint", "noise_coverage": 1.0}
 # Exact where nothing is random.
 RECIPE = {"muon_rate": 0.008, "focus": 0.5, "return_floor": True, "floor_steps": 3}
 
@@ -81,7 +82,9 @@ def trained(dataset, critic, **settings):
     ("critic", "settings"),
     [
         pytest.param(FlowCritic(**FLOW), {}, id="floq"),
-        pytest.param(FlowCritic(**FLOW, **FEW_SAMPLES), {"precision": "auto"}, id="floq-fast"),
+        pytest.param(
+            FlowCritic(**FLOW, **FEW_SAMPLES, **ENDPOINT), {"precision": "auto"}, id="endpoint"
+        ),
         pytest.param(FlowCritic(**FLOW), {"chunk_length": 2}, id="floq-chunked"),
         pytest.param(FlowCritic(**FLOW, **FEW_SAMPLES, **RECIPE_FLOW), RECIPE, id="floq-recipe"),
         pytest.param(MonolithicCritic(**SMALL), {}, id="monolithic"),

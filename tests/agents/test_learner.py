@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -263,3 +266,12 @@ def test_the_users_own_gpu_settings_stand(limit, growth, expected, monkeypatch):
     monkeypatch.setattr(tf.config.experimental, "set_memory_growth", grows.__setitem__)
     assert hardware.gpus.__wrapped__() == ["visible"]
     assert grows == {"visible": expected}
+
+
+def test_an_agent_that_is_dropped_frees_its_graph_and_its_data():
+    agent = Agent(critic=None, policy=GaussianPolicy(hidden=(4,)))
+    step = learner_for(agent, random_dataset()).step
+    graph = weakref.ref(step.get_concrete_function(tf.constant(1), []).graph)
+    del agent, step
+    gc.collect()
+    assert graph() is None

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -6,6 +8,7 @@ from floq_tf import Agent, FlowCritic, FlowPolicy
 from floq_tf._src.envs.episodes import Episode
 from floq_tf._src.models.model import Model
 from floq_tf._src.training import calibration, scoring
+from floq_tf._src.utils import plotting
 from floq_tf._src.utils.observations import Observation
 from tests.agents.test_learner import random_batch
 from tests.helpers import unit_spec
@@ -78,3 +81,12 @@ def test_confidence_intervals():
     assert result["return_interval"] == pytest.approx([2.334, 6.666], abs=1e-3)
     assert result["success_interval"] == pytest.approx([0.490, 0.943], abs=1e-3)
     assert scoring.score([episode([1.0])])["return_interval"] is None
+
+
+def test_names_in_any_script_are_drawn_without_boxes():
+    figure, ((axis,),) = plotting.new_figure(1, 1)
+    axis.set_xlabel("\u6e29\u5ea6 \u0924\u093e\u092a T\u00b0")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        plotting.to_png(figure)
+    assert axis.get_xlabel().startswith(("\u6e29", "<U+6E29>"))

@@ -14,6 +14,7 @@ from floq_tf._src.training.config import Config
 from tests import helpers
 from tests.agents.test_learner import random_dataset
 
+pytestmark = pytest.mark.usefixtures("stub_model")
 POINT = "tests.toy_envs:Point-v0"
 
 
@@ -132,7 +133,8 @@ def test_a_second_fit_traces_nothing_and_equals_one_long_fit(monkeypatch):
 
     other = point_data()
     other.rewards /= 2
-    assert floq_tf.fit(agent, other, 1)[-1]["critic/target"] == -0.5
+    floq_tf.fit(agent, other, 1)
+    assert set(agent.model.learner.fixed_batch().rewards.numpy()) == {-0.5}
 
 
 @pytest.mark.slow

@@ -14,14 +14,14 @@ from floq_tf._src.utils import changes
 from tests import helpers
 from tests.agents.test_learner import random_dataset
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("stub_model")]
 
 FQL = {"files": ["gin/agents/fql.gin"]}
 RUN = [helpers.POINT, "Agent.decay_steps=20", "Schedule.eval_interval=10"]
 
 
 @pytest.fixture(scope="module")
-def finished(tmp_path_factory):
+def finished(tmp_path_factory, stub_model):
     root = tmp_path_factory.mktemp("finished")
     helpers.train(root, *RUN, **FQL)
     return root

@@ -11,7 +11,7 @@ from tests import helpers
 from tests.agents.test_learner import random_dataset
 from tests.toy_envs import Point
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("stub_model")]
 
 BC = {"files": ["gin/agents/bc.gin"]}
 RUN = [
@@ -26,7 +26,7 @@ RUN = [
 
 
 @pytest.fixture(scope="module")
-def unbroken(tmp_path_factory):
+def unbroken(tmp_path_factory, stub_model):
     root = tmp_path_factory.mktemp("unbroken")
     helpers.train(root, *RUN, **BC)
     return root

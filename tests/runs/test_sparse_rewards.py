@@ -11,6 +11,7 @@ from floq_tf._src.envs.make import make_env
 from floq_tf._src.training.folder import RunFolder
 from tests import helpers
 
+pytestmark = pytest.mark.usefixtures("stub_model")
 DENSE = "tests.toy_envs:DensePoint-v0"
 
 

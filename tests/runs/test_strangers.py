@@ -4,7 +4,6 @@ import contextlib
 import json
 import shutil
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -17,14 +16,15 @@ from floq_tf._src.serving.exported_policy import load_policy
 from floq_tf._src.training import launch
 from floq_tf._src.training.config import Config
 from floq_tf._src.training.folder import RunFolder
-from floq_tf._src.utils import files, plotting
+from floq_tf._src.utils import files
 from tests import helpers
 
+pytestmark = pytest.mark.usefixtures("stub_model")
 BC = ["gin/agents/bc.gin"]
 
 
 @pytest.fixture(scope="module")
-def trained(tmp_path_factory):
+def trained(tmp_path_factory, stub_model):
     helpers.train(root := tmp_path_factory.mktemp("run"), files=["gin/agents/fql.gin"], export=True)
     return root
 
@@ -139,15 +139,6 @@ def test_changed_held_out_rows_do_not_resume(tmp_path):
     )
     with pytest.raises(InputError, match="The data is not what the run"):
         helpers.train(tmp_path / "run", *bindings, files=BC)
-
-
-def test_names_in_any_script_are_drawn_without_boxes():
-    figure, ((axis,),) = plotting.new_figure(1, 1)
-    axis.set_xlabel("\u6e29\u5ea6 \u0924\u093e\u092a T\u00b0")
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        plotting.to_png(figure)
-    assert axis.get_xlabel().startswith(("\u6e29", "<U+6E29>"))
 
 
 @pytest.mark.parametrize("name", ['a"b', "a\n#SBATCH --uid=0", "a\\b"])

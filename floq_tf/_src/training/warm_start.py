@@ -19,7 +19,7 @@ from floq_tf._src.utils.spec import Spec
 # The agent's settings that decide what the networks' inputs and outputs mean.
 INTERFACE = (
     "chunk_length", "normalize_observations", "frame_stack", "encoder", "history",
-    "max_action_change",
+    "max_action_change", "fourier_columns",
 )  # fmt: skip
 log = logging.getLogger(__name__)
 

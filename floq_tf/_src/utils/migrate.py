@@ -39,6 +39,7 @@ _IMPLICIT = {
         "floor_steps": "1",
         "optimizer": "None",
         "muon_scaled": "False",
+        "fourier_columns": "()",
     },
     "BestOfN": {"aggregation": "'mean'"},
     "Replay": {"storage": "'auto'"},

@@ -45,6 +45,7 @@ class Experience:
         )  # fmt: skip
         stored = stored or DatasetObservations(streams)
         self.observations = Observations(stored, self.capacity, history)
+        self._shapes = Transition.shapes(stored.vector_size, dataset.actions.shape[1])
         self.dataset_size = tf.Variable(len(dataset), dtype=tf.int64, trainable=False)
         self.collected = tf.Variable(0, dtype=tf.int64, trainable=False)  # Online rows, ever.
         self.changes = 0  # After each, an update draws other rows.
@@ -69,13 +70,13 @@ class Experience:
     def newest(self, count: int) -> Transition:
         """Up to `count` online rows, in time order."""
         held = int(self.observations.online.num_frames())
-        count = min(count, held)
-        rows = held - count + tf.range(max(count, 1), dtype=tf.int64)  # `get_next` needs one.
-        items = self.buffer.get_next(len(rows), starts=self.dataset_size + rows)[0]
-        pairs = self.observations.online.get_next(len(rows), starts=rows)[0]
-        fields = {"observations": pairs[:, 0], "next_observations": pairs[:, 1]}
-        fields |= {name: items[name] for name in _OUTCOME}
-        return Transition(**{name: x.numpy()[:count] for name, x in fields.items()})
+        if not (count := min(count, held)):
+            return Transition(*(np.zeros((0, *shape), np.float32) for shape in self._shapes))
+        rows = tf.range(held - count, held, dtype=tf.int64)
+        items = self.buffer.get_next(count, starts=self.dataset_size + rows)[0]
+        pairs = self.observations.online.get_next(count, starts=rows)[0].numpy()
+        outcome = {name: items[name].numpy() for name in _OUTCOME}
+        return Transition(observations=pairs[:, 0], next_observations=pairs[:, 1], **outcome)
 
     def snapshot(self) -> tuple[Transition, list[Frames], int]:
         """The arguments of `restore`. It ends the episode in progress, which will not go on."""
@@ -112,8 +113,7 @@ class Experience:
     @functools.cached_property
     def _add_row(self) -> Callable[[tf.Tensor], None]:
         """Takes a transition as one vector, since each argument of a call has its cost."""
-        spec, pairs = self.buffer.data_spec, self.observations.online
-        shapes = Transition.shapes(pairs.data_spec.shape[1], spec["actions"].shape[0])
+        spec, pairs, shapes = self.buffer.data_spec, self.observations.online, self._shapes
         widths = [int(np.prod(shape)) for shape in shapes]
 
         # Not under XLA, whose older code generator rewrites the whole buffer to change one row.

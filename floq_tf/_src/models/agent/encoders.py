@@ -14,12 +14,13 @@ from floq_tf._src.utils.noise import Noise
 from floq_tf._src.utils.observations import Observation
 
 SHIFTED_SHARE = 0.5  # Of the transitions, as in FQL.
+FREQUENCIES = 2.0, 4.0, 8.0, 16.0  # Of Fourier features, in radians per standard deviation.
 
 
 class Encoders:
     """An encoder for each camera and view: the critic's, its target's, and the policy's.
 
-    Without cameras there are none, and an observation's features are its vector.
+    Without cameras there are none, and an observation's features are its vector and any waves.
     """
 
     def __init__(self, agent: AgentSettings, shapes: Observation):
@@ -42,7 +43,9 @@ class Encoders:
             outputs = [layer(tf.zeros([1, *shape])) for layer, shape in pairs]
         if odd := [tuple(x.shape[1:]) for x in outputs if x.shape.rank != 2]:
             raise InputError(f"{type(encoder).__name__} must give a vector, and gives {odd[0]}.")
+        self._fourier_columns = agent.fourier_columns
         self.size = shapes.vector[0] + sum(x.shape[1] for x in outputs)
+        self.size += 2 * len(FREQUENCIES) * len(agent.fourier_columns)
 
     def layers(self, role: str) -> dict[str, list[keras.Layer]]:
         return {view: self._encoders[view] for view in self._views[role]}
@@ -58,6 +61,9 @@ class Encoders:
     def encode(self, view: str, observations: Observation) -> tf.Tensor:
         pairs = zip(self._encoders[view], observations.images, strict=True)
         encoded = [layer(tf.cast(image, tf.float32) / 255) for layer, image in pairs]
+        for column in self._fourier_columns:
+            angles = observations.vector[:, column : column + 1] * FREQUENCIES
+            encoded += [tf.sin(angles), tf.cos(angles)]
         return tf.concat([observations.vector, *encoded], axis=-1)
 
     def for_policy(self, observations: Observation) -> Any:

@@ -55,6 +55,11 @@ class AgentNetworks(keras.Model):
         self.normalizer = Normalizer(
             spec, agent.chunk_length, agent.normalize_observations, self.stacking, self.actuators
         )
+        if max(agent.fourier_columns, default=-1) >= spec.observation_size:
+            raise InputError(
+                f"Agent.fourier_columns = {agent.fourier_columns} counts from 0, and an "
+                f"observation has {spec.observation_size} numbers."
+            )
         self.encoders = Encoders(agent, self.stacking.shapes(spec.observation_shapes))
         self.problem = Problem(
             self.encoders.size, self.normalizer.flat_size, agent.chunk_length,

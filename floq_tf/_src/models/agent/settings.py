@@ -86,6 +86,8 @@ class AgentSettings(Settings, abstract=True):
         lead to higher rewards.
       return_floor: no TD target is below the return that followed in the data.
       normalize_observations: standardises observations by the training data's mean and deviation.
+      fourier_columns: the columns of the observation, counted from 0, whose sines and cosines the
+        networks also see. That sharpens Q along them, as at a maze's walls. See docs/ant-mazes.md.
       reward_scale: the agent learns from `reward_scale * r + reward_shift`.
       reward_shift: the constant that is added to each reward after scaling.
       reward_min: the lowest reward, in the environment's units, or None for the data's. The range
@@ -130,6 +132,7 @@ class AgentSettings(Settings, abstract=True):
     focus: Share = 0.0
     return_floor: bool = False
     normalize_observations: bool = False
+    fourier_columns: tuple[CountOrZero, ...] = ()
     reward_scale: Positive = 1.0
     reward_shift: Finite = 0.0
     reward_min: Finite | None = None
@@ -160,6 +163,10 @@ class AgentSettings(Settings, abstract=True):
                 "With Agent.pretraining, the policy's rates are Pretraining.learning_rate and "
                 "Pretraining.muon_rate. Leave policy_learning_rate and policy_muon_rate at None."
             )
+        if self.optimizer and self.policy_learning_rate:
+            raise InputError("A Keras optimiser has one rate: leave policy_learning_rate at None.")
+        if self.fourier_columns and not self.normalize_observations:
+            raise InputError("Agent.fourier_columns needs Agent.normalize_observations = True.")
         if proposal not in self.policy.proposals:
             offered = " or ".join(map(repr, self.policy.proposals))
             raise InputError(f"BestOfN.proposal = {proposal!r}, but {policy} offers {offered}.")

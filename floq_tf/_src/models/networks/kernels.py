@@ -6,6 +6,7 @@ sums are written as products, and gradients by hand to keep them that way.
 
 import contextlib
 import contextvars
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -14,6 +15,7 @@ import numpy as np
 import scipy.special
 import tensorflow as tf
 from tensorflow.compiler.tf2xla.python import xla
+from tensorflow.python.framework import ops
 
 from floq_tf._src.utils.graphs import as_input
 
@@ -30,6 +32,7 @@ _STRIP = 8  # Columns.
 _BFLOAT16 = contextvars.ContextVar("bfloat16", default=False)
 _XLA: contextvars.ContextVar[str | None] = contextvars.ContextVar("xla_device", default=None)
 _EXPORT: contextvars.ContextVar[str | None] = contextvars.ContextVar("export", default=None)
+_GRADIENTS: contextvars.ContextVar[list[str]] = contextvars.ContextVar("registered_gradients")
 
 
 @contextlib.contextmanager
@@ -49,12 +52,30 @@ def is_exported() -> bool:
 @contextlib.contextmanager
 def tuned(*, bfloat16: bool, xla_cpu: bool) -> Iterator[None]:
     """Selects the kernels of what is traced inside. Outside, all is plain float32."""
-    tokens: Any = _BFLOAT16.set(bfloat16), _XLA.set("CPU" if xla_cpu else "GPU")
+    device = "CPU" if xla_cpu else "GPU"
+    tokens: Any = _BFLOAT16.set(bfloat16), _XLA.set(device), _GRADIENTS.set([])
     try:
         yield
     finally:
+        # TensorFlow would keep each for ever, and with it the graph, its weights and its data.
+        for name in _GRADIENTS.get():
+            del ops._gradient_registry._registry[name]
         for token in tokens:
             token.var.reset(token)
+
+
+def _custom_gradient(function: Callable) -> Callable:
+    """`tf.custom_gradient`, for a gradient that is taken before `tuned` ends."""
+    with_gradient = tf.custom_gradient(function)
+
+    @functools.wraps(function)
+    def call(*inputs: tf.Tensor) -> tf.Tensor:
+        result = with_gradient(*inputs)
+        if tf.is_symbolic_tensor(result):
+            _GRADIENTS.get().append(result.op.get_attr("_gradient_op_type").decode())
+        return result
+
+    return call
 
 
 def is_xla_gpu() -> bool:
@@ -79,7 +100,7 @@ def matmul(x: tf.Tensor, kernel: tf.Tensor, hidden: bool = False) -> tf.Tensor:
     if x.shape.rank < kernel.shape.rank:  # Or XLA would lay the members out last, and copy.
         x = tf.stack([x] * kernel.shape[0])
 
-    @tf.custom_gradient
+    @_custom_gradient
     def forward(x: tf.Tensor, kernel: tf.Tensor) -> tuple[tf.Tensor, Callable]:
         x, kernel = tf.cast(x, dtype), tf.cast(kernel, dtype)
 
@@ -152,7 +173,7 @@ def log1p(x: tf.Tensor) -> tf.Tensor:
 def add_bias(x: tf.Tensor, bias: tf.Tensor) -> tf.Tensor:
     """x [..., N, D] + bias [..., D]."""
 
-    @tf.custom_gradient
+    @_custom_gradient
     def forward(x: tf.Tensor, bias: tf.Tensor) -> tuple[tf.Tensor, Callable]:
         return x + bias[..., None, :], lambda upstream: (upstream, _sum_rows(upstream))
 
@@ -173,7 +194,7 @@ def layer_norm(x: tf.Tensor, scale: tf.Tensor) -> tf.Tensor:
     return (x - mean) * tf.math.rsqrt(variance + NORM_EPSILON) * tf.expand_dims(scale, -2)
 
 
-@tf.custom_gradient
+@_custom_gradient
 def _layer_norm_by_products(x: tf.Tensor, scale: tf.Tensor) -> tuple[tf.Tensor, Callable]:
     mean = _mean(x)
     inverse_std = tf.math.rsqrt(tf.maximum(_mean(x * x) - mean * mean, 0.0) + NORM_EPSILON)
@@ -195,7 +216,7 @@ def _sum_rows(x: tf.Tensor) -> tf.Tensor:
     return (tf.ones([*x.shape[:-2], 1, x.shape[-2]]) @ x)[..., 0, :]
 
 
-@tf.custom_gradient
+@_custom_gradient
 def _gelu_with_gradient(x: tf.Tensor) -> tuple[tf.Tensor, Callable]:
     gate = _gate(x)
 
