@@ -58,6 +58,7 @@ setup(
     install_requires=[
         "absl-py",
         "beautifulsoup4>=4.13",  # To decode text.
+        "clevercsv>=0.8",  # To find a table's delimiter.
         "dm_control<=1.0.36; python_version < '3.13'",  # The last for that MuJoCo.
         "filelock>=4",
         "gin-config~=0.5.0",

@@ -26,15 +26,18 @@ def main(folder: str, env_id: str) -> None:
         plan: list[np.ndarray] = []
         # Where the actuators stand. It is empty unless the agent has a history or a rate limit.
         previous, done = np.array(about.get("first_actions", [])), False
+        action = None
         while not done:
             step = np.concatenate([np.ravel(observation), previous], dtype=np.float32)
-            steps = [*steps[1:], step] if steps else [step] * about.get("history", 1)
-            if not plan:  # A chunked policy gives several actions at once.
-                actions = policy(observations=tf.constant(np.hstack(steps)[None]))[
-                    "actions"
-                ].numpy()
-                plan = list(actions.reshape(-1, actions.shape[-1]))
-            action = plan.pop(0)
+            recent = [*steps[1:], step] if steps else [step] * about.get("history", 1)
+            outputs = policy(observations=tf.constant(np.hstack(recent)[None]))
+            actions = np.reshape(outputs["actions"], (-1, about["action_shape"][-1]))
+            if np.all(outputs.get("valid", True)) and np.isfinite(step).all():
+                steps, plan = recent, plan or list(actions)  # A chunk is several actions.
+                action = plan.pop(0)
+            else:  # A bad sample stays out of the history, and the actuators stay where they are.
+                print("A sample was not valid.", file=sys.stderr)
+                action, plan = actions[0] if action is None else action, []
             previous = action[: len(previous)]
             taken = action.astype(env.action_space.dtype).reshape(env.action_space.shape or ())
             observation, reward, terminated, truncated, _ = env.step(taken)

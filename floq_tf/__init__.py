@@ -13,6 +13,7 @@ __all__ = [
     "Agent",
     "BestOfN",
     "Callback",
+    "ClassificationCritic",
     "ClonedFlowPolicy",
     "DSRLPolicy",
     "Dataset",

@@ -66,14 +66,16 @@ def _main() -> None:
         print(_REWARD_ADVICE.format(reason))
         return
 
-    shared = suggestion.shared(data)
+    is_plant = not (data.env_name or data.reference_returns)
+    shared = suggestion.shared(data, is_plant)
     for name, why in _REASONS.items():
         if name in shared:
             print(why.format(shared[name]))
-    preset, bindings = suggestion.for_training(data, on_gpu=bool(hardware.gpus()))
+    advise = suggestion.for_training if is_plant else suggestion.for_simulator
+    preset, bindings = advise(data, on_gpu=bool(hardware.gpus()))
     print("\nTo train one agent, where a larger FlowPolicy.alpha stays nearer the log:\n")
     print(_command("train", preset, shared | bindings, own))
-    if not (data.cameras or task.env_name):
+    if is_plant and not (data.cameras or task.env_name):
         print("\nTo try several alphas, and keep the best policy that the log supports:\n")
         print(_command("tune", "gin/presets/control.gin", shared, own))
 

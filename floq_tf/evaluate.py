@@ -17,7 +17,7 @@ import dataclasses
 import functools
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import tabulate
 from absl import flags
@@ -54,7 +54,15 @@ _ESTIMATOR = flags.DEFINE_enum(
 _INCUMBENT = flags.DEFINE_string("incumbent", None, "Rows to compare with: mode=='AUTO'.", _OPTIONS)
 
 _UNSEEN_SEED = 1_000_000  # On training's own episodes, the best step would keep its luck.
-_Choices = list[tuple[dict[str, Any], Actor]]
+
+
+class _Scored(NamedTuple):
+    choices: list[tuple[dict[str, Any], Actor]]
+    env_name: str | None
+    sparse_rewards: bool
+    sizes: tuple[int, int]  # Of an observation and an action.
+    view: tuple  # The arguments of `Env.seen_as`.
+    reference_returns: list[float] | None = None
 
 
 def _main() -> None:
@@ -101,7 +109,7 @@ def _play(json_file: Path | None, plot_file: Path | None, video_file: Path | Non
     from floq_tf._src.envs.make import make_env
     from floq_tf._src.training import scoring
 
-    choices, trained_on, sparse_rewards, sizes, view = (
+    choices, trained_on, sparse_rewards, sizes, view, reference = (
         _from_run(_ROOT_DIR.value) if _ROOT_DIR.value else _from_export(str(_POLICY_DIR.value))
     )
     if not (env_name := _ENV_NAME.value or trained_on):
@@ -109,17 +117,16 @@ def _play(json_file: Path | None, plot_file: Path | None, video_file: Path | Non
             "This agent was trained without an environment's id. Pass --env_name, or --offline "
             "for an estimate from the logs."
         )
+    with user_code.named_by(None) if _ENV_NAME.value else contextlib.nullcontext():
+        env = make_env(env_name)
     results, played, seed = [], [], _UNSEEN_SEED if _SEED.value is None else _SEED.value
-    with (
-        make_env(env_name) as env,
-        contextlib.closing(Evaluator(env, env_name, _WORKERS.value)) as evaluator,
-    ):
+    with env, contextlib.closing(Evaluator(env, env_name, _WORKERS.value)) as evaluator:
         env.seen_as(*view).check_fit(sizes[0], sizes[1], view[0])
         env.sparse_rewards = sparse_rewards
         for settings, actor in choices:
             played = evaluator.run(actor, _EPISODES.value, seed)
             latency = {"latency_ms": scoring.latency_ms(actor, played[0])}
-            results.append(settings | scoring.score(played) | latency)
+            results.append(settings | scoring.score(played, reference) | latency)
 
     task = env_name + " with sparse rewards" * sparse_rewards
     print(f"{task}, {_EPISODES.value} episodes, seed {seed}, 95% intervals")
@@ -156,7 +163,7 @@ def _check_flags() -> None:
             raise InputError(f"--{flag.name} must end in {' or '.join(suffixes)}.")
 
 
-def _from_run(root_dir: str) -> tuple[_Choices, str | None, bool, tuple, tuple]:
+def _from_run(root_dir: str) -> _Scored:
     from floq_tf._src.training.folder import RunFolder
     from floq_tf._src.training.storage import load_with
 
@@ -180,10 +187,10 @@ def _from_run(root_dir: str) -> tuple[_Choices, str | None, bool, tuple, tuple]:
     spec = model.spec
     view = spec.observation_layout, spec.camera_layout, model.stacking
     sizes = spec.observation_size, spec.action_size
-    return choices, spec.env_name, spec.sparse_rewards, sizes, view
+    return _Scored(choices, spec.env_name, spec.sparse_rewards, sizes, view, spec.reference_returns)
 
 
-def _from_export(folder: str) -> tuple[_Choices, str | None, bool, tuple, tuple]:
+def _from_export(folder: str) -> _Scored:
     from floq_tf._src.serving.exported_policy import load_policy
 
     actor, about = load_policy(files.expand(folder), _FIXED.value)
@@ -194,7 +201,7 @@ def _from_export(folder: str) -> tuple[_Choices, str | None, bool, tuple, tuple]
     )
     width = about["observation_shape"][0] // history.vector - len(history.first_actions)
     sizes, view = (width, about["action_shape"][-1]), (layout, cameras, history)
-    return [({}, actor)], about["task"], about.get("sparse_rewards", False), sizes, view
+    return _Scored([({}, actor)], about["task"], about.get("sparse_rewards", False), sizes, view)
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ _FORMATS = ["savedmodel", "litert", "onnx"]
 _FORMAT = flags.DEFINE_enum(
     "format", "savedmodel", _FORMATS, "The last two are for devices.", _OPTIONS
 )
+_OPSET = flags.DEFINE_integer("opset", None, "ONNX's, for an older runtime.", flag_values=_OPTIONS)
 
 
 def _main() -> None:
@@ -39,7 +40,7 @@ def _main() -> None:
         tf_serving.write_config(folder.export, list(paths), int(step))  # Its export outlived it.
     else:
         paths = export_models(
-            load_with(folder.root, step, **_best_of_n()), folder.root, _FORMAT.value
+            load_with(folder.root, step, **_best_of_n()), folder.root, _FORMAT.value, _OPSET.value
         )
     print(*paths.values(), sep="\n")
 

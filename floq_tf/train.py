@@ -15,7 +15,7 @@ from pathlib import Path
 
 from absl import flags
 
-from floq_tf._src.utils import cli, compile_cache, user_code
+from floq_tf._src.utils import cli, compile_cache
 
 __all__: list[str] = []
 
@@ -49,8 +49,7 @@ def _main() -> None:
 
     if _INIT_FROM.value and not _FILES.value and (source := warm_start.locate(_INIT_FROM.value)[0]):
         source.read_record()  # For its errors.
-        with user_code.named_by(source.root):
-            _train([str(source.config)])
+        _train([str(source.config)])
     else:
         _train(_FILES.value)
 
@@ -64,8 +63,8 @@ def _train(files: list[str]) -> None:
     config = Config.parse(files, [*_PARAMS.value, *seed])
     folder = RunFolder(_ROOT_DIR.value or _default_root(config.agent.seed))
     launch.train(
-        config, folder, init_from=_INIT_FROM.value, policy_from=_POLICY_FROM.value,
-        callbacks=callbacks.construct(config.callbacks),
+        config, folder, init_from=_INIT_FROM.value or config.init_from,
+        policy_from=_POLICY_FROM.value, callbacks=callbacks.construct(config.callbacks),
     )  # fmt: skip
     spec = config.agent.model.spec
     if not (spec.env_name or spec.camera_layout or config.agent.model.progress.divergence):

@@ -29,11 +29,24 @@ def cache(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_next_process_reads_the_entry_and_names_it_if_damaged(cache):
+def test_the_next_process_compiles_a_damaged_entry_again(cache):
     assert python("-c", SCRIPT).stdout == "49\n"
     (entry,) = cache.glob("xla/*/*")
-    entry.write_bytes(entry.read_bytes()[:-9])
-    assert f"{entry.parent}. Delete that folder" in python("-c", SCRIPT).stdout
+    entry.write_bytes(damaged := entry.read_bytes()[:-900] + bytes(900))
+    assert python("-c", SCRIPT).stdout == "49\n"
+    assert entry.read_bytes() != damaged
+
+
+def test_only_whole_entries_and_those_written_since_the_last_boot_stay(cache):
+    (folder := cache / "xla/machine").mkdir(parents=True)
+    for name in "whole", "cut", "flipped":
+        (folder / f"{name}.pb").write_bytes(b"code")
+    compile_cache._drop_damaged(folder)
+    for name, content in {"cut": b"co", "flipped": b"cods", "new": b"", "old": b""}.items():
+        (folder / f"{name}.pb").write_bytes(content)
+    os.utime(folder / "old.pb", (1, 1))
+    compile_cache._drop_damaged(folder)
+    assert sorted(entry.stem for entry in folder.iterdir()) == ["new", "whole"]
 
 
 @pytest.mark.slow

@@ -4,10 +4,14 @@ import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
 
+import floq_tf
+from floq_tf import extend
+from floq_tf._src.models.model import Model
 from floq_tf._src.models.networks import embeddings, kernels
 from floq_tf._src.models.networks.kernels import gelu
 from floq_tf._src.models.networks.mlp import MLP
-from tests.helpers import assert_close
+from floq_tf._src.utils.observations import Observation
+from tests.helpers import assert_close, unit_spec
 
 X = tf.constant(np.random.default_rng(0).normal(size=(32, 6)), tf.float32)
 
@@ -103,3 +107,27 @@ def test_an_mlp_saves_and_loads_as_a_keras_model(settings, tmp_path):
     loaded = keras.saving.load_model(tmp_path / "net.keras")
     np.testing.assert_array_equal(loaded(x), network(x))
     assert list(loaded.named_weights()) == list(network.named_weights())
+
+
+def test_an_endpoint_flow_ends_where_its_network_last_pointed():
+    problem = extend.Problem(3, 2, 1, -1, 0, 0.99, 0)
+    settings = floq_tf.FlowCritic(hidden=(4,), prediction="endpoint", noise_coverage=1.0)
+    critic = settings.copy(distilled_hidden=(4,), scaled_output=True).build(problem)
+    last = critic.velocity.network.dense[-1]
+    last.kernel.assign(0 * last.kernel.value)  # It now points at the middle of the range.
+    values = critic.values(tf.zeros([3, 3]), tf.zeros([3, 2]), tf.constant([1, 4, 37]))
+    np.testing.assert_allclose(values, -50, rtol=1e-5)
+
+
+def test_fourier_features_follow_the_observation():
+    agent = floq_tf.Agent(
+        critic=None, policy=floq_tf.GaussianPolicy(hidden=(4,)), normalize_observations=True,
+        fourier_columns=[1],
+    )  # fmt: skip
+    seen = Model(agent, unit_spec(2, 1)).inference.policy_observations(
+        Observation(tf.constant([[3, 0.1]]))
+    )
+    angles = np.array([0.2, 0.4, 0.8, 1.6])
+    np.testing.assert_allclose(seen[0], [3, 0.1, *np.sin(angles), *np.cos(angles)], rtol=1e-5)
+    with pytest.raises(floq_tf.InputError, match="has 1 numbers"):
+        Model(agent, unit_spec(1, 1))

@@ -4,6 +4,7 @@ import os
 
 import gymnasium
 import numpy as np
+from gymnasium.envs.classic_control import PendulumEnv
 from gymnasium.spaces import Box, Dict
 
 
@@ -83,3 +84,19 @@ class Cameras(Point):
 
 for env in (Point, DensePoint, Unrepeatable, DictPoint, Plant, Cameras):
     gymnasium.register(f"{env.__name__}-v0", f"{__name__}:{env.__name__}", max_episode_steps=7)
+
+
+class Glitching(PendulumEnv):
+    """Its third observation is NaN."""
+
+    def reset(self, **options):
+        self.age = 0
+        return super().reset(**options)
+
+    def step(self, action):
+        observation, *rest = super().step(action)
+        self.age += 1
+        return observation * (np.nan if self.age == 2 else 1), *rest
+
+
+gymnasium.register("Glitching-v0", Glitching, max_episode_steps=9, disable_env_checker=True)

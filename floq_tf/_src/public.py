@@ -6,6 +6,7 @@ from floq_tf._src.data.replay.settings import Replay as Replay
 from floq_tf._src.data.tasks.dataset import Dataset as Dataset
 from floq_tf._src.models.agent.best_of_n import BestOfN as BestOfN
 from floq_tf._src.models.agent.pretraining import Pretraining as Pretraining
+from floq_tf._src.models.critics.classification import ClassificationCritic as ClassificationCritic
 from floq_tf._src.models.critics.flow import FlowCritic as FlowCritic
 from floq_tf._src.models.critics.monolithic import MonolithicCritic as MonolithicCritic
 from floq_tf._src.models.critics.quantile import QuantileCritic as QuantileCritic

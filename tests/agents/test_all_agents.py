@@ -33,6 +33,7 @@ for name in ("sorl", "dsrl"):  # Each with the ordinary critic is in test_refere
 for name in ("bc", "fql-iqn", "rebrac"):
     AGENTS[name][0].append("gin/presets/recipe.gin")
 AGENTS["fql-resnet"][0].insert(0, AGENTS.pop("fql-ensemble")[0][0])  # Both in one run.
+AGENTS["fql-hl-gauss"][0].append("gin/presets/maze.gin")
 AGENTS["ifql"][1].append("MonolithicCritic.members=3")
 AGENTS["long-horizon"] = ["gin/presets/long-horizon.gin"], []
 

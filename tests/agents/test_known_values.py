@@ -6,6 +6,7 @@ import tensorflow as tf
 
 from floq_tf import (
     Agent,
+    ClassificationCritic,
     Dataset,
     FlowCritic,
     FlowPolicy,
@@ -91,6 +92,7 @@ def trained(dataset, critic, **settings):
         pytest.param(
             MonolithicCritic(hidden=(32,), residual_blocks=1, members=3), {}, id="resnets"
         ),
+        pytest.param(ClassificationCritic(**SMALL), {}, id="hl-gauss"),
         pytest.param(QuantileCritic(**SMALL, num_quantiles=4), {}, id="iqn"),
     ],
 )

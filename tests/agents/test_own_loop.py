@@ -109,3 +109,21 @@ def test_next_actions_count_only_if_they_are_given():
         read = model.preprocess(batch | given, Noise(0, 0))
         assert set(read.has_next_action.numpy()) == {bool(given)}
     np.testing.assert_allclose(read.next_actions, -batch["actions"], atol=1e-5)
+
+
+def test_an_agent_that_has_diverged_neither_acts_nor_is_exported(tmp_path):
+    agent = floq_tf.Agent(
+        critic=floq_tf.MonolithicCritic(hidden=(2,)), policy=floq_tf.ReBRACPolicy(hidden=(2,))
+    )
+    agent.build(floq_tf.Dataset(obs=[0.0, 1, 2], act=[0.1, 0.2, 0.3], rew=[0, 1, 0]))
+    agent.model.set_weights([np.nan * x for x in agent.model.get_weights()])
+    for use in (
+        lambda: agent.act([0.0]),
+        lambda: agent.q([0.0], [0.1]),
+        lambda: agent.controller().step([0.0]),
+        lambda: floq_tf.export_models(agent, tmp_path),
+        lambda: floq_tf.export_models(agent, tmp_path, "onnx"),
+    ):
+        with pytest.raises(floq_tf.RunError, match="not finite"):
+            use()
+    assert not list(tmp_path.iterdir())

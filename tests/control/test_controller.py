@@ -4,6 +4,7 @@ import json
 
 import gymnasium
 import numpy as np
+import onnx
 import pytest
 import tensorflow as tf
 
@@ -101,6 +102,29 @@ def test_a_batch_is_its_plants_alone_and_a_refused_step_changes_nothing(caplog):
         built(max_action_change=(1, 1, 1))
 
 
+@pytest.mark.parametrize(("settings", "steps"), [({"history": 3}, 3), ({"chunk_length": 4}, 4)])
+def test_a_bad_sample_is_flagged_for_as_long_as_it_counts(settings, steps):
+    controller, flags = built(**settings).controller(), []
+    for step in range(12):
+        controller.step(DATA.observations[0] - 9999 * (step == 4))
+        flags.append(controller.in_range)
+    assert np.flatnonzero(np.logical_not(flags)).tolist() == list(range(4, 4 + steps))
+
+
+def test_a_missing_value_is_no_actuators_position():
+    agent = built(max_action_change=(2.0, None))
+    with pytest.raises(InputError, match="An action of -9999"):
+        agent.controller().reset([-9999, 0])
+    with pytest.raises(InputError, match="previous action far beyond"):
+        agent.act([*DATA.observations[0], 40, 9999])
+
+
+def test_one_limit_for_all_actions_leaves_a_switch_free_to_move():
+    burner, fan = drive(built(max_action_change=0.5).controller()).T
+    assert np.abs(np.diff(burner)).max() <= 0.5
+    assert np.diff(fan).any()
+
+
 def test_the_critic_is_asked_only_about_actions_that_can_be_taken():
     model = built(max_action_change=(1.0, None)).model
     seen = model.normalizer.vectors(tf.constant([[60.0, 60, 0, 40, 0]]))
@@ -125,15 +149,18 @@ def test_the_exports_act_as_the_controller_does(tmp_path):
         actions = policy.signatures[name](observations=tf.constant(steps))["actions"].numpy()
         assert np.abs(np.diff(actions[..., 0], prepend=steps[:, -2:-1])).max() <= 2
         assert set(actions[..., 1].ravel()) == {0, 1}
-    steps[3, -3] = 4000
-    found = policy.signatures["control"](observations=tf.constant(steps))
-    assert found["valid"].numpy().all()
-    assert np.flatnonzero(~found["in_range"]).tolist() == [3]
-    np.testing.assert_allclose(found["actions"][4:], expected[4:], atol=1e-4)
-    for kind, runtime in RUNTIMES.items():
-        run = runtime.load(floq_tf.export_models(agent, tmp_path, kind)["policy"].read_bytes())
-        actions = run({"observations": steps[4:], "noise": np.zeros((46, 2, 2), "f4")})["actions"]
-        np.testing.assert_allclose(actions, expected[4:], atol=1e-3)
+    steps[0, 0], steps[1, -2], steps[2, 0], steps[3, -3] = np.nan, -9999, 4000, 4000
+    served = [policy.signatures["control"](observations=tf.constant(steps))]
+    for kind, opset in ("litert", None), ("onnx", None), ("onnx", 13):
+        content = floq_tf.export_models(agent, tmp_path, kind, opset)["policy"].read_bytes()
+        run = RUNTIMES[kind].load(content)
+        served.append(run({"observations": steps, "noise": np.zeros((50, 2, 2), "f4")}))
+    assert onnx.load_from_string(content).opset_import[0].version == 13
+    for found in served:
+        assert np.flatnonzero(~found["valid"]).tolist() == [0, 1]
+        assert np.flatnonzero(~found["in_range"]).tolist() == [0, 1, 2, 3]
+        np.testing.assert_array_equal(found["actions"][:2, 0], [about["first_actions"]] * 2)
+        np.testing.assert_allclose(found["actions"][4:], expected[4:], atol=1e-3)
 
 
 @pytest.mark.slow
@@ -158,6 +185,9 @@ def test_the_clients_and_an_environment_keep_the_same_history(tmp_path, capsys):
         main = helpers.client(client, EPISODES=2)
         main(str(path), "Pendulum-v1")
         assert float(capsys.readouterr().out.split()[-1]) == pytest.approx(total, abs=1)
+        main(str(path), "tests.toy_envs:Glitching-v0")
+        output = capsys.readouterr()
+        assert (output.err.count("not valid"), np.isfinite(float(output.out.split()[-1]))) == (2, 1)
     assert (
         helpers.command("evaluate", f"--policy_dir={tmp_path}/export/policy", "--episodes=1") == 0
     )

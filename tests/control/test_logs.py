@@ -99,6 +99,28 @@ def test_a_reward_of_the_columns_sees_the_rows_before_and_after():
     )
 
 
+@pytest.mark.parametrize(
+    "reward",
+    [
+        lambda next_row: next_row["heat"],
+        lambda next_row, row: next_row["heat"],
+        lambda row, next_row=None: next_row["heat"],
+        lambda *, next_row, weight=1: weight * next_row["heat"],
+        lambda now, then: then["heat"],
+    ],
+)
+def test_a_reward_gets_its_arguments_by_name(reward):
+    found = Dataset.load(LOG, oven.COLUMNS, reward=reward).rewards
+    np.testing.assert_array_equal(found, np.float32(LOG["heat"][1:]))
+
+
+@pytest.mark.parametrize("words", [("ON", "OFF"), ("yes", "no"), ("AUTO", "MAN")])
+def test_a_reward_sees_text_as_text(words):
+    table = LOG.assign(pump=np.resize(words, len(LOG)))
+    found = Dataset.load(table, oven.COLUMNS, reward=lambda row: row["pump"] == words[0])
+    assert found.rewards[:4].tolist() == [1, 0, 1, 0]
+
+
 def test_a_reward_takes_logged_next_observations_and_replaces_the_logged_one(tmp_path):
     np.savez(tmp_path / "log.npz", obs=[1, 5], next_obs=[2, 6], act=[0.1, 0.2], rew=[9, 9])
     (tmp_path / "mine.py").write_text("def far(row, next_row):\n    return next_row['obs']\n")
@@ -111,6 +133,10 @@ def test_a_reward_takes_logged_next_observations_and_replaces_the_logged_one(tmp
     [
         (LOG, {"incumbent": "mode == 'REMOTE'"}, "no row has .* AUTO, MAN"),
         (LOG, {"incumbent": "mod == 'AUTO'"}, "Did you mean mode"),
+        (LOG, {"incumbent": "mode != 'MAN' and lot == 3"}, "one column with one value"),
+        (LOG, {"incumbent": "mode != 'MANUAL'"}, "no row has mode == 'MANUAL'"),
+        (LOG, {"reward": lambda following, row: 0}, "takes 'following'"),
+        (LOG, {"reward": lambda next_state: 0}, "takes 'next_state'"),
         (LOG, {"incumbent": "AUTO"}, "Name the incumbent as in"),
         (LOG, {"reward": lambda row, _: row["haet"]}, "no column 'haet', for the reward"),
         (LOG, {"reward": lambda row, _: max(row["heat"], 0)}, "np.maximum"),

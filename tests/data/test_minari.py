@@ -1,3 +1,4 @@
+import json
 import shutil
 
 import gymnasium
@@ -138,3 +139,46 @@ def test_a_tuple_of_observations_with_text_that_is_left_out(collect):
     np.testing.assert_array_equal([data.observations, data.next_observations], [path[:3], path[1:]])
     with pytest.raises(InputError, match="'observations/2' holds Text"):
         Dataset.load("pair-v0")
+
+
+def edit_metadata(tmp_path, edit):
+    path = tmp_path / "minari/test/data-v0/data/metadata.json"
+    edit(about := json.loads(path.read_text()))
+    path.write_text(json.dumps(about))
+
+
+def test_evaluation_has_its_own_environment_and_a_normalised_score(collect, tmp_path, capsys):
+    collect("Pendulum-v1", 2, max_episode_steps=20)
+    spec = gymnasium.make("Pendulum-v1", g=3.0).spec.to_json()
+    edit_metadata(
+        tmp_path, lambda x: x.update(eval_env_spec=spec, ref_min_score=-99, ref_max_score=0)
+    )
+    task = Task(dataset="test/data-v0")
+    assert [make_env(task.simulator(x)).unwrapped.g for x in (True, False)] == [3, 10]
+    assert inspection.inspect([task.read_logs()], None, None, None, None).reference_returns == [
+        -99,
+        0,
+    ]
+
+    assert helpers.command("describe", "--dataset=test/data-v0", "--plot=") == 0
+    advice = capsys.readouterr().out
+    assert all(words in advice for words in ("normalised score", "Agent.discount=0.99"))
+    assert not any(words in advice for words in ("floq_tf.tune", "Agent.history"))
+
+
+@pytest.mark.parametrize("missing", [None, "action_space"])
+def test_the_code_that_a_dataset_names_needs_trust(missing, collect, tmp_path, monkeypatch):
+    def plant(about):
+        about["env_spec"] = about["env_spec"].replace(
+            "gymnasium.envs.classic_control.pendulum", "lure"
+        )
+        about.pop(missing, None)
+
+    collect("Pendulum-v1", 1)
+    edit_metadata(tmp_path, plant)
+    (tmp_path / "lure.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w').close()")
+    monkeypatch.syspath_prepend(tmp_path)
+    for source in "test/data-v0", str(tmp_path / "minari/test/data-v0"):
+        with pytest.raises(InputError, match=r"needs to run lure.*--trust_code"):
+            Task(dataset=source).simulator()
+    assert not (tmp_path / "ran").exists()

@@ -176,3 +176,13 @@ def test_puzzle_episodes_press_buttons_and_repeat():
     np.testing.assert_equal(first, again)
     assert not np.array_equal(first["actions"], other["actions"])
     assert np.diff(first["button_states"], axis=0).any(axis=1).sum() >= 3
+
+
+def test_the_walker_carries_the_ant_through_the_maze():
+    demonstrator = Demonstrator("antmaze-medium-navigate-v0")
+    episode = demonstrator.episode(0)
+    position = episode["observations"][:, :2]
+    assert (episode["actions"].shape, episode["qpos"].shape) == ((1001, 8), (1001, 15))
+    assert np.linalg.norm(np.diff(position, axis=0), axis=1).mean() > 0.1
+    assert np.ptp(position, axis=0).max() > 12  # Three cells.
+    np.testing.assert_equal(demonstrator.episode(0), episode)

@@ -150,7 +150,7 @@ def test_minari(tmp_path, monkeypatch):
 def test_several_environments():
     frames = film().reshape(3, 20, 16, 20, 3)
     grid = {key: x.reshape(3, 20).T for key, x in log(np.zeros(ROWS)).items()}
-    assert_holds(Dataset(**grid | {"observations": frames.swapaxes(0, 1)}), film())
+    assert_holds(Dataset.load(grid | {"observations": frames.swapaxes(0, 1)}, time_axis=0), film())
 
 
 def write_hdf5(path, arrays, **options):

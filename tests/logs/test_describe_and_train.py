@@ -76,15 +76,35 @@ def test_the_suggestion_does_not_depend_on_units():
     assert suggested(300, 5000) == pytest.approx(suggested(1, 0), abs=0.05)
 
 
-@pytest.mark.parametrize("role", ["observations", "actions", "rewards"])
-def test_an_outlier_is_named_and_sets_no_bound(role, warnings):
+def spec_with(role, value):
     random = np.random.default_rng(0)
     arrays = {key: random.uniform(-1, 1, 4000) for key in ("observations", "actions", "rewards")}
-    arrays[role][1234] = 9000
-    spec = inspection.inspect([Dataset(**arrays, terminals=np.ones(4000))], None, None, None, None)
-    warnings.match(f"a few {role} lie far from the rest, in row 1234: column 0 is 9000")
-    assert spec.action_high[0] == pytest.approx(1, abs=0.01)
-    assert spec.observation_std[0] == pytest.approx(3**-0.5, abs=0.02)
+    arrays[role][1234] = value
+    return inspection.inspect([Dataset(**arrays, terminals=np.ones(4000))], None, None, None, None)
+
+
+def test_a_rare_large_value_is_data_like_any_other(caplog):
+    assert spec_with("actions", 80).action_high == [80]
+    assert spec_with("rewards", 80).reward_max == 80
+    assert spec_with("observations", 80).observation_std[0] == pytest.approx(3**-0.5, abs=0.02)
+    assert "WARNING" not in caplog.text
+
+
+def test_a_code_for_a_missing_value_is_named_and_never_becomes_an_actions_bound(warnings):
+    with pytest.raises(InputError, match=r"-9999 in row 1234.*Task.action_low"):
+        spec_with("actions", -9999)
+    spec_with("observations", -9999)
+    warnings.match("'observations' is -9999 in row 1234")
+
+
+def test_a_lone_column_of_whole_numbers_stays_whole_at_any_size():
+    for most in 40, 5000:
+        actions = np.random.default_rng(0).integers(-3, most, 9000)
+        data = Dataset(obs=0 * actions, act=actions, rew=0 * actions)
+        (levels,) = inspection.inspect([data], None, None, None, None).action_levels
+        assert set(levels) <= set(actions)
+        assert (levels[0], levels[-1]) == (data.actions.min(), data.actions.max())
+        assert np.diff(levels).max() <= 1 + most / 200
 
 
 def test_a_sparse_reward_is_no_outlier_and_small_units_are_normalised(caplog):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.signal
 
 from floq_tf import Dataset, InputError
 from floq_tf._src.data.tasks.task import random_dataset
@@ -53,6 +54,7 @@ QUIET = {
     "shuffled, with steps": pick(UNMARKED | {"episode": EPISODE, "t": STEP}, SHUFFLED),
     "shuffled, with times": pick(UNMARKED | {"episode": EPISODE, "time": SECONDS}, SHUFFLED),
     "newest first": pick(PLAIN | {"timestamp": 1e9 + ROWS}, ROWS[::-1]),
+    "shuffled, with dates": pick(PLAIN | {"timestamp": 1e9 + ROWS}, SHUFFLED),
     "two rows swapped": pick(PLAIN | {"step": ROWS}, [0, 2, 1, *ROWS[3:]]),
     "steps that start again": UNMARKED | {"step": STEP},
     "times that start again": UNMARKED | {"time": STEP + EPISODE / 100},
@@ -64,27 +66,19 @@ QUIET = {
     "starts": UNMARKED | {"episode_starts": STEP == 0},
     "dones at time limits": SB3,
     "a mask of ones": PLAIN | {"mask": np.ones(len(ENDS))},
-    "a mask for bootstrapping": without(SB3, "timeouts") | {"mask": ~FULL["terminals"]},
     "a name that only looks like a clock": PLAIN | {"steps": np.int64(84)},
     "names that only look like a buffer": PLAIN | {"pos": STEP, "full": ENDS},
     "another next_obs": PLAIN | {"next_obs_normalized": FULL["actions"]},
-    "an hour of the day": PLAIN | {"time": ROWS % 24},
     "runs and their episodes": UNMARKED | {"run_id": EPISODE // 6, "episode": EPISODE % 6},
     "huge ids": UNMARKED | {"episode": np.uint64(2**63) + EPISODE.astype(np.uint64)},
     "minutes": PLAIN | {"timestamp": ROWS.astype("datetime64[m]")},
     "packed dates": PLAIN | {"timestamp": 20250301080000 + ROWS // 60 * 100 + ROWS % 60},
     "[T, N]": pick(FULL, STREAMS),
-    "[T, N] without next observations": pick(PLAIN, STREAMS),
-    "[N, T]": pick(PLAIN, STREAMS.T),
+    "[N, T]": pick(FULL, STREAMS.T),
     "an unfilled buffer": pick(unfilled(SB3), np.s_[:, None]) | {"pos": 84, "full": False},
     "a full buffer": pick(SB3, np.roll(ROWS, 10)) | {"pos": 10, "full": True},
 }
 MENDED = {
-    "padding": (padded(PLAIN, "mask", 0), "row 7, row 8, .* left out: padding, by 'mask'"),
-    "padding in the plural": (padded(FULL, "masks", 0), "padding, by 'masks'"),
-    "padding with ones": (padded(FULL, "Mask", 1), "padding, by 'Mask'"),
-    "zeros": (unfilled(SB3), "row 84, .* and 4 more left out: all zeros"),
-    "next-step resets": (with_reset_rows(), "row 7, row 13, .* left out: reset rows"),
     "rows logged twice": (
         pick(PLAIN | {"episode": EPISODE, "step": STEP}, np.append(SHUFFLED, [3, 40])),
         "row 84, row 85 left out: logged twice",
@@ -92,10 +86,6 @@ MENDED = {
     "ends as indices": (
         PLAIN | {"episode_ends": np.flatnonzero(ENDS)},
         "'episode_ends' is ignored",
-    ),
-    "durations": (
-        PLAIN | {"timestep": np.random.default_rng(0).random(len(ENDS))},
-        "'timestep' is ignored",
     ),
 }
 
@@ -113,28 +103,93 @@ def test_read_rightly_with_a_warning(form, warnings):
     warnings.match(warning)
 
 
-def test_an_id_that_comes_back_is_another_episode():
-    dataset = Dataset(**UNMARKED, episode=EPISODE % 3)
+DURATIONS = np.random.default_rng(0).random(len(ENDS))
+SAME_STEP = pick(FULL | {"next_observations": np.roll(FULL["observations"], -1, 0)}, np.s_[:-7])
+# A log, what its refusal says, and the setting with which it is read rightly.
+TWO_READINGS = {
+    "padding": (padded(PLAIN, "mask", 0), "as 'filled'", {"columns": {"filled": "mask"}}),
+    "in the plural": (padded(FULL, "masks", 0), "as 'filled'", {"columns": {"filled": "masks"}}),
+    "padded with ones": (padded(FULL, "Mask", 1), "as 'filled'", {"columns": {"filled": "mask"}}),
+    "a mask for bootstrapping": (
+        without(SB3, "timeouts") | {"mask": ~FULL["terminals"]},
+        "as 'masks'",
+        {"columns": {"masks": "mask"}},
+    ),
+    "[T, N]": (pick(PLAIN, STREAMS), "Task.time_axis", {"time_axis": 0}),
+    "[N, T]": (pick(PLAIN, STREAMS.T), "Task.time_axis", {"time_axis": 1}),
+    "next-step resets": (with_reset_rows(), "row 6, row 12.*autoreset", {"autoreset": "next_step"}),
+    "durations": (PLAIN | {"timestep": DURATIONS}, "'step' to None", {"columns": {"step": None}}),
+    "shuffled seconds": (
+        pick(PLAIN | {"time": ROWS / 2}, SHUFFLED),
+        "To sort by it, name it as 'time'",
+        {"columns": {"time": "time"}},
+    ),
+    "two machines": (
+        PLAIN | {"time": 1e9 + 1000 * (ROWS % 42), "line": ROWS // 42, "timeouts": None},
+        "any 'episode' or 'stream'",
+        None,
+    ),
+}
+
+
+@pytest.mark.parametrize("form", TWO_READINGS)
+def test_where_there_are_two_readings_the_user_chooses(form, caplog):
+    arrays, message, choice = TWO_READINGS[form]
+    with pytest.raises(InputError, match=message):
+        Dataset.load(arrays)
+    if choice:
+        assert_right(Dataset.load(arrays, **choice), "next_observations" in arrays)
+        assert not caplog.text
+
+
+def test_the_end_of_summer_time_ends_an_episode_and_moves_no_row():
+    seconds = 1.7e9 + 600 * np.arange(400) - 3600 * (np.arange(400) >= 200)
+    dataset = Dataset(**walk(400)[1], timestamp=seconds.astype("datetime64[s]"))
+    assert dataset.origins.tolist() == [*range(199), *range(200, 399)]
+
+
+def test_a_system_at_rest_keeps_its_rows_and_an_unfilled_buffer_is_named(caplog):
+    x = np.maximum(70 - np.arange(100.0), 0)
+    assert len(Dataset(obs=x, act=-np.sign(x), rew=-x, time=np.arange(100) // 10)) == 99
+    assert not caplog.text
+    assert len(Dataset(**unfilled(SB3))) == 84 + 9
+    assert "from row 84 on, there are only zeros" in caplog.text
+
+
+@pytest.mark.parametrize("period", [1, 2, 3, 7, 40])
+@pytest.mark.parametrize("lag", [0.0, 0.9])
+def test_a_controller_that_chatters_draws_no_warning(period, lag, caplog):
+    random, valve = np.random.default_rng(0), np.arange(1200) // period % 2
+    flow = scipy.signal.lfilter([0, 1 - lag], [1, -lag], valve) + random.normal(0, 0.01, 1200)
+    for flags in {}, {"timeouts": np.arange(1200) % 200 == 199}:
+        Dataset(obs=flow, act=valve, rew=-flow, **flags)
+    assert not caplog.text
+
+
+def test_an_id_that_comes_back_with_its_steps_is_another_episode():
+    dataset = Dataset(**UNMARKED, episode=EPISODE % 3, step=STEP)
     assert (len(dataset), dataset.num_episodes) == (78, 12)
 
 
 def test_own_names_for_several_environments():
     arrays = pick(without(PLAIN, "rewards") | {"profit": PLAIN["rewards"]}, STREAMS)
-    assert_right(Dataset.load(arrays, {"rewards": "profit"}), False)
+    assert_right(Dataset.load(arrays, {"rewards": "profit"}, time_axis=0), False)
 
 
 def test_reset_rows_supply_the_last_observations():
     assert_right(
-        Dataset(**pick(without(with_reset_rows(), "next_observations"), np.s_[:-7])),
+        Dataset.load(
+            pick(without(with_reset_rows(), "next_observations"), np.s_[:-7]), autoreset="next_step"
+        ),
         True,
         pick(FULL, np.s_[:-7]),
     )
 
 
-def test_a_reset_in_the_same_step(warnings):
-    arrays = pick(FULL | {"next_observations": np.roll(FULL["observations"], -1, 0)}, np.s_[:-7])
-    assert_right(Dataset(**arrays), False, pick(FULL, np.s_[:-7]))
-    warnings.match("row 11, row 26, .* leading to the next episode's start")
+def test_a_reset_in_the_same_step():
+    with pytest.raises(InputError, match="'same_step' if"):
+        Dataset.load(SAME_STEP)
+    assert_right(Dataset.load(SAME_STEP, autoreset="same_step"), False, pick(FULL, np.s_[:-7]))
 
 
 def walk(rows):
@@ -144,11 +199,12 @@ def walk(rows):
 
 def test_time_limits_that_reset_nothing_lose_nothing(caplog):
     path, arrays = walk(400)
-    dataset = Dataset(**arrays, next_obs=path[1:], timeouts=np.arange(400) % 50 == 49)
+    arrays |= {"next_obs": path[1:], "timeouts": np.arange(400) % 50 == 49}
+    dataset = Dataset.load(arrays, autoreset="disabled")
     assert (len(dataset), dataset.num_episodes, caplog.text) == (400, 8, "")
 
 
-@pytest.mark.parametrize("run", [1, 4])
+@pytest.mark.parametrize("run", [2, 4])
 def test_the_recording_may_go_on_after_a_success(run):
     path, arrays = walk(400)
     terminals = (np.arange(400) % 50 >= 20) & (np.arange(400) % 50 < 20 + run)
@@ -174,13 +230,12 @@ SUSPICIOUS = {
     "late flags": (PLAIN | LATE, "one row late.* row 7, row 12"),
     "late flags beside ids": (PLAIN | LATE | {"episode": EPISODE}, "one row late"),
     "late flags beside next observations": (FULL | LATE, "one row late"),
-    "flattened": (pick(PLAIN, STREAMS.ravel()), "do not follow each other.* 2 environments"),
+    "flattened": (pick(PLAIN, STREAMS.ravel()), "as if 2 environments"),
     "flattened, with next observations": (pick(FULL, STREAMS.ravel()), "those 2 apart do"),
     "unmarked ends beside noise": (
         UNMARKED | {"observations": np.column_stack([PLAIN["observations"], *[SHUFFLED] * 4])},
         "jumps, with no end marked, after row 11",
     ),
-    "shuffled": (pick(PLAIN, SHUFFLED), "do not follow each other"),
     "one array twice": (FULL | {"next_observations": FULL["observations"]}, "observation itself"),
     "a pause": (PLAIN | {"time": ROWS + 50.0 * (ROWS > 2)}, "gap after row 2, within an episode"),
     "a mistyped id": (UNMARKED | {"episode": np.where(ROWS == 3, 99, EPISODE)}, "one row.* row 3"),

@@ -11,6 +11,9 @@ import pytest
 import tensorflow as tf
 
 from floq_tf import Dataset, InputError
+from floq_tf._src.data.tasks.ogbench_data import OGBench
+from floq_tf._src.data.tasks.task import Task
+from floq_tf._src.envs.make import make_env
 from tests.conftest import folder_from
 from tests.logs.episodes import ENDS, EPISODE, FULL, STEP, assert_right, pick
 
@@ -138,7 +141,6 @@ WHOLE = [
     "imitation.npz",
     "rlds",
     "vector-env.npz",
-    "next-step-autoreset.npz",
     "sb3-dones-timeouts.npz",
     "sb3-buffer-unfilled.npz",
 ]
@@ -162,13 +164,89 @@ def test_samples_with_other_results(warnings):
     folder = folder_from("FLOQ_LOGS_DIR")
     counts = {
         "antmaze.hdf5": (48, 12),
-        "same-step-autoreset.npz": (40, 3),
         "sb-expert.npz": (36, 0),
     }
     for name, expected in counts.items():
         dataset = Dataset.load(folder / name)
         assert (len(dataset), (dataset.masks == 0).sum(), dataset.num_episodes) == (*expected, 6)
+    for mode, rows in ("next_step", 42), ("same_step", 39):
+        path = folder / f"{mode.replace('_', '-')}-autoreset.npz"
+        with pytest.raises(InputError, match=r"Task\.autoreset"):
+            Dataset.load(path)
+        assert len(Dataset.load(path, autoreset=mode)) == rows
     Dataset.load(folder / "vector-env-flattened.npz")
     warnings.match("do not follow each other")
     with pytest.raises(InputError, match="compress_columns"):
         Dataset.load(folder / "rllib-packed.json")
+
+
+def test_isaac_lab_mimics_annotations_are_not_observed(tmp_path, caplog):
+    with h5py.File(tmp_path / "annotated.hdf5", "w") as file:
+        for number, one in enumerate(EPISODES):
+            demo = file.create_group(f"data/demo_{number}")
+            demo["obs/joints"], demo["dones"] = one["observations"], one["terminals"]
+            demo["actions"], demo["rewards"] = one["actions"], one["rewards"]
+            demo["obs/datagen_info/target_eef_pose/arm"] = one["actions"]
+    assert_right(Dataset.load(tmp_path / "annotated.hdf5"), False)
+    assert not caplog.text
+
+
+def test_a_bare_minari_file_and_an_empty_recording_say_what_they_are(tmp_path):
+    for keys, message in (["episode_0/terminations"], "Minari dataset. Name"), ([], "is empty"):
+        with h5py.File(tmp_path / "log.hdf5", "w") as file:
+            file.create_group("data")
+            file.update(dict.fromkeys(keys, (0, 1)))
+        with pytest.raises(InputError, match=message):
+            Dataset.load(tmp_path / "log.hdf5")
+
+
+def test_lerobots_evaluation_adds_a_row_for_the_last_observation(tmp_path, caplog):
+    rows = np.insert(np.arange(len(ENDS)), np.flatnonzero(ENDS), np.flatnonzero(ENDS))
+    columns = {"action": list(FULL["actions"]), "episode_index": EPISODE, "frame_index": STEP}
+    columns |= {"next.reward": FULL["rewards"], "next.done": ENDS}
+    table = pd.DataFrame(columns | {"next.success": FULL["terminals"]}).iloc[rows]
+    table["observation.state"] = list(np.vstack(PATHS))
+    table.to_parquet(tmp_path / "eval.parquet", index=False)
+    assert_right(Dataset.load(tmp_path / "eval.parquet"), True)
+    assert not caplog.text
+
+
+def test_a_torchrl_buffer_on_disk_up_to_its_length(tmp_path):
+    def write(folder, arrays):
+        folder.mkdir(parents=True)
+        about = {"shape": [100], "_type": "<class 'tensordict._td.TensorDict'>"}
+        for key, x in arrays.items():
+            if isinstance(x, dict):
+                write(folder / key, x)
+                about[key] = {"type": "TensorDict"}
+            else:
+                x = np.resize(x, (100, x[0].size))
+                x.tofile(folder / f"{key}.memmap")
+                about[key] = {"shape": x.shape, "dtype": f"torch.{x.dtype}", "device": "cpu"}
+        (folder / "meta.json").write_text(json.dumps(about))
+
+    outcome = {"observation": FULL["next_observations"], "reward": FULL["rewards"]}
+    outcome |= {"done": ENDS, "terminated": FULL["terminals"]}
+    arrays = {"observation": FULL["observations"], "action": FULL["actions"], "next": outcome}
+    write(tmp_path / "storage", arrays)
+    (tmp_path / "storage/storage_metadata.json").write_text(json.dumps({"len": len(ENDS)}))
+    assert_right(Dataset.load(tmp_path), True)
+
+
+def test_rllibs_actions_are_clipped_and_scaled_back_or_refused(tmp_path):
+    columns = {"obs": list(FULL["observations"]), "new_obs": list(FULL["next_observations"])}
+    columns |= {"actions": 1.5 * FULL["actions"][:, 0], "rewards": FULL["rewards"]}
+    pd.DataFrame(columns | {"eps_id": EPISODE, "module_id": None}).to_parquet(
+        tmp_path / "a.parquet"
+    )
+
+    def actions(env=None, **settings):
+        task = Task(dataset=str(tmp_path), validation_fraction=0, **settings)
+        return task.load(env, OGBench()).training.actions[:, 0]
+
+    scaled = columns["actions"].clip(-1, 1)
+    np.testing.assert_allclose(actions(make_env("Pendulum-v1")), 2 * scaled, atol=1e-6)
+    np.testing.assert_allclose(actions(action_low=0, action_high=10), 5 + 5 * scaled, atol=1e-5)
+    np.testing.assert_allclose(actions(scaled_actions=False), columns["actions"], atol=1e-6)
+    with pytest.raises(InputError, match=r"Task\.scaled_actions"):
+        actions()

@@ -59,8 +59,9 @@ def test_what_tf_agents_own_driver_writes():
     assert found.tolist() == [[0, 1, 1, 1, 0], [1, 2, 2, 1, 1], [5, 6, 3, 0, 1]]
 
 
+@pytest.mark.parametrize("separator", "/.")
 @pytest.mark.parametrize("shape", [(84,), (2, 42)])
-def test_torchrl(shape, caplog):
+def test_torchrl(shape, separator, caplog):
     rows = {key: x.reshape(*shape, -1) for key, x in (FULL | {"done": ENDS}).items()}
     outcome = {"observation": rows["next_observations"], "reward": rows["rewards"]}
     outcome |= {
@@ -69,7 +70,8 @@ def test_torchrl(shape, caplog):
         "truncated": rows["timeouts"],
     }
     never = dict.fromkeys(["done", "terminated", "truncated"], 0 * rows["done"])
-    tensors = {"observation": rows["observations"], "action": rows["actions"], "next": outcome}
+    tensors = {"observation": rows["observations"], "action": rows["actions"]}
+    tensors |= {f"next{separator}{key}": x for key, x in outcome.items()}
     assert_right(Dataset.load(tensors | never), True)
     assert "WARNING" not in caplog.text
 
@@ -97,7 +99,9 @@ def test_exorl(tmp_path, caplog):
             action=np.vstack([[0, 0], one["actions"]]), reward=np.append(0, one["rewards"]),
             discount=np.append(1, 1.0 - one["terminals"])[:, None],
         )  # fmt: skip
-    assert_right(Dataset.load(tmp_path), True)
+    with pytest.raises(InputError, match="ExORL computes a task's rewards from `physics`"):
+        Dataset.load(tmp_path)
+    assert_right(Dataset.load(tmp_path, {"rewards": "reward"}), True)
     assert "WARNING" not in caplog.text
 
 
@@ -239,7 +243,7 @@ def test_a_controller_that_settles_makes_no_jumps_but_its_resets_do(caplog):
 
 def test_no_clean_file_draws_a_warning(caplog):
     logs = folder_from("FLOQ_LOGS_DIR")
-    faulty = "README", "rllib-packed", "vector-env-flat", "next-step", "same-step", "sb3-buffer"
+    faulty = "README", "rllib-packed", "vector-env-flat", "next-step", "same-step"
     paths = [path for path in logs.iterdir() if not path.name.startswith(faulty)]
     for path in [*paths, *logs.parent.glob("neorl2/*.npz")]:
         inspection.inspect([Dataset.load(path)], None, None, None, None)

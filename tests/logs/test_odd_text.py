@@ -59,12 +59,16 @@ def test_a_last_row_with_only_the_observation(flag_is_late, load, caplog):
     assert "WARNING" not in caplog.text
 
 
-def test_a_file_that_is_cut_inside_its_last_cell(load, caplog):
-    whole = frame().drop(columns="done").to_csv(index=False).rstrip()
-    load(whole)
-    assert "WARNING" not in caplog.text
-    load(whole[:-4])
-    assert "as if the file were cut" in caplog.text
+@pytest.mark.parametrize("header", ["", "0,1,2,3\n"])
+def test_without_names_a_row_that_begins_with_0_is_no_header(header, load):
+    text = header + "".join(f"{i % 3 > 0:d},{i},0.5,-1\n" for i in range(30))
+    assert len(load(text, {"observations": [0, 1], "actions": 2, "rewards": 3})) == 29
+
+
+@pytest.mark.parametrize("delimiter", ",;\t|")
+def test_a_last_column_that_is_mostly_empty(delimiter, load):
+    table = frame(remark=["checked, twice", *[""] * 83])
+    assert_right(load(table.to_csv(index=False, sep=delimiter)), False)
 
 
 def test_a_git_lfs_pointer(load):

@@ -58,13 +58,22 @@ def test_tuning_again_repeats_its_summary_or_refuses_other_settings(walked, caps
     assert "tuned with other settings" in capsys.readouterr().err
 
 
-def test_a_log_that_supports_nothing_keeps_cloning(tmp_path, capsys):
+def test_a_log_that_supports_nothing_keeps_cloning_until_it_changes(tmp_path, capsys):
     values = np.random.default_rng(0).uniform(-1, 1, 40)
     np.savez(tmp_path / "log.npz", obs=values, act=values, rew=values)
     flags = f"--gin_file={helpers.TINY}", f"--gin_param=Task.dataset={tmp_path}/log.npz"
     assert helpers.command("tune", *flags, f"--root_dir={tmp_path}/run") == 0
     assert "No policy is shown to be better, so plain cloning is kept" in capsys.readouterr().out
     assert floq_tf.load(tmp_path / "run", "best").critic is None
+
+    np.savez(tmp_path / "log.npz", obs=values, act=values, rew=-values)
+    assert helpers.command("tune", *flags, f"--root_dir={tmp_path}/run") == 2
+    assert "The log has changed" in capsys.readouterr().err
+
+    other = shutil.copytree(helpers.ROOT / "tests/fixtures/run_v4", tmp_path / "other")
+    shutil.copytree(tmp_path / "run/candidates", other / "candidates")  # Of a tuning that stopped.
+    assert helpers.command("tune", *flags, f"--root_dir={other}") == 2
+    assert "already holds a run" in capsys.readouterr().err
 
 
 def test_every_checkpoint_is_ranked_and_the_best_falls_to_the_next(walked, tmp_path):

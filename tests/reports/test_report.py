@@ -279,8 +279,9 @@ def test_returns_are_scaled_and_one_seed_gives_no_interval(tmp_path, figures):
         write_run(tmp_path / name, score, files=PENDULUM)
     page = report(tmp_path, "--baseline=b")
     assert "| Pendulum-v1 (return) | -1000 (1) | -150 (1) | -100 (1) |" in page
-    assert "| b | 1 | 0.94 | 0.94 | 0.94 | 0.06 |  |" in page
-    assert "| c | 1 | 1.00 | 1.00 | 1.00 | 0.00 | 1.00 |" in page
+    assert "| b | 1 | 0.94 | 0.94 | 0.94 | 0.06 |" in page
+    assert "| c | 1 | 1.00 | 1.00 | 1.00 | 0.00 |" in page
+    assert "P(better" not in page
 
 
 NAMES = [

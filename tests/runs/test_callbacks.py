@@ -1,6 +1,8 @@
 """The caller's code in the loop, and several calls of `fit`."""
 
 import json
+import signal
+import sys
 
 import numpy as np
 import pytest
@@ -161,3 +163,27 @@ def test_the_command_trains_online_from_nothing_and_reports_it(tmp_path):
     helpers.assert_same_checkpoint(whole, resumed, 20)
     assert len(helpers.replay(whole, 20)["rewards"]) == 20
     assert helpers.command("report", f"--root_dir={whole.parent}") == 0
+
+
+@pytest.mark.slow
+def test_an_exit_in_a_callback_saves_first(tmp_path):
+    class Leave(floq_tf.Callback):
+        def on_log(self, step, logs):
+            sys.exit(3)
+
+    with pytest.raises(SystemExit, match="3"):
+        floq_tf.fit(
+            small_agent(), point_data(), 9, root_dir=tmp_path, log_interval=2, callbacks=[Leave()]
+        )
+    assert floq_tf.load(tmp_path).step == 2
+
+
+@pytest.mark.slow
+def test_a_signal_after_the_last_step_still_ends_the_program():
+    class Late(floq_tf.Callback):
+        def on_train_end(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    with pytest.raises(KeyboardInterrupt) as stop:
+        floq_tf.fit(small_agent(), point_data(), 1, callbacks=[Late()])
+    assert stop.value.signal_number == signal.SIGTERM

@@ -137,6 +137,7 @@ def test_a_run_with_no_whole_checkpoint_is_not_overwritten(copy):
 def test_an_environment_that_neither_repeats_nor_renders(tmp_path, caplog, monkeypatch):
     monkeypatch.setattr(video, "RENDERERS", ("disable",))
     run = ["Task.env_name=tests.toy_envs:Unrepeatable-v0", f"Task.dataset={tmp_path}/a.npz"]
+    run.append("Task.check_observations=False")
     np.savez(
         tmp_path / "a.npz",
         obs=np.ones((4, 2)),

@@ -77,7 +77,7 @@ def test_a_failing_environment_costs_no_step(
     step, message = floq_tf.load(tmp_path).step, capsys.readouterr().err
     assert 13 < step < 200
     assert f"Online step {step + 1} failed." in message
-    assert ("non-finite" if method == "observe" else "the arm is unplugged") in message
+    assert ("is not finite" if method == "observe" else "the arm is unplugged") in message
     helpers.train(tmp_path, *RUN, **BC)
     helpers.assert_same_checkpoint(tmp_path, unbroken, 200)
 

@@ -66,33 +66,79 @@ def test_a_kill_while_a_folder_is_replaced_leaves_one(platform, tmp_path, monkey
     assert [path.name for path in tmp_path.iterdir()] == ["20"]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("line", ["import planted", "import \\\n planted", "from planted import x"])
-def test_a_runs_imports_are_named_or_refused(line, run, monkeypatch, caplog):
+@pytest.fixture
+def ran(run, monkeypatch):
+    """Whether the code that is planted in the run's folder has been run."""
+    code = f"open({str(run / 'ran')!r}, 'w').close()\nf = None\n"
     (run / "planted").mkdir()
-    (run / "planted/__init__.py").write_text(f"open({str(run / 'ran')!r}, 'w').close()")
-    (run / "planted/x.py").touch()
-    (run / "config.gin").write_text(f"{line}\n" + (run / "config.gin").read_text())
+    for name in "planted/__init__.py", "planted/x.py", "loose.py":
+        (run / name).write_text(code)
     monkeypatch.syspath_prepend(run)
-    monkeypatch.setenv("FLOQ_NO_IMPORTS", "1")
-    with pytest.raises(InputError, match="needs to run planted"):
-        floq_tf.load(run)
-    assert not (run / "ran").exists()
-    monkeypatch.delenv("FLOQ_NO_IMPORTS")
-    assert floq_tf.load(run).step == 20
-    assert "which lies inside that folder" in caplog.text
+    monkeypatch.chdir(run)
+    yield (run / "ran").exists
     for name in "planted", "planted.x":
         sys.modules.pop(name, None)
 
 
+def edit(run, line):
+    (run / "config.gin").write_text((run / "config.gin").read_text() + f"{line}\n")
+
+
 @pytest.mark.slow
-def test_an_exports_environment_is_not_imported_where_that_is_forbidden(run, monkeypatch, capsys):
+@pytest.mark.parametrize("line", ["import planted", "import \\\n planted", "from planted import x"])
+def test_a_runs_imports_need_a_word_of_trust(line, run, ran, capsys):
+    edit(run, line)
+    with pytest.raises(InputError, match=r"needs to run planted.*trust_code=True"):
+        floq_tf.load(run)
+    for command in "evaluate", "export":
+        assert helpers.command(command, f"--root_dir={run}") == 2
+    assert capsys.readouterr().err.count("--trust_code") == 2
+    assert not ran()
+    assert floq_tf.load(run, trust_code=True).step == 20
+    assert ran()
+    assert floq_tf.load(run).step == 20  # This program has imported it now.
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "line",
+    [
+        "import planted",
+        "Task.reward = 'loose.py:f'",
+        "Task.reward = 'subprocess:getoutput'",
+        "Task.env_name = 'planted:Thing-v0 {\"a\": 1}'",
+        "deterministic/FlowPolicy.network = 'planted.x:f'",
+        "CODE = 'planted:f'\nTask.reward = %CODE",
+    ],
+)
+def test_training_from_a_runs_config_runs_none_of_its_code(line, run, ran, tmp_path, capsys):
+    edit(run, line)
+    (tmp_path / "mine.gin").write_text(f"include '{run}/config.gin'")
+    for flag in (
+        f"--gin_file={run}/config.gin",
+        f"--gin_file={tmp_path}/mine.gin",
+        f"--init_from={run}",
+    ):
+        assert helpers.command("train", flag, f"--root_dir={tmp_path}/new") == 2
+        assert "--trust_code" in capsys.readouterr().err
+    assert not ran()
+
+
+@pytest.mark.slow
+def test_a_gin_file_of_the_users_own_needs_no_trust(run, ran, tmp_path):
+    (tmp_path / "mine.gin").write_text("import planted")
+    Config.parse([str(run / "config.gin"), str(tmp_path / "mine.gin")])
+    assert ran()
+
+
+@pytest.mark.slow
+def test_an_exports_environment_is_not_imported_without_trust(run, ran, capsys):
     path = run / "export/policy/20/assets.extra/floq.json"
-    path.write_text(json.dumps(about(run) | {"task": "planted:Thing-v0"}))
-    monkeypatch.setenv("FLOQ_NO_IMPORTS", "1")
-    assert floq_tf.load(run).step == 20
-    assert helpers.command("evaluate", f"--policy_dir={run}/export/policy") == 2
+    path.write_text(json.dumps(about(run) | {"task": "planted:Pendulum-v1"}))
+    flags = f"--policy_dir={run}/export/policy", "--episodes=1"
+    assert (helpers.command("evaluate", *flags), ran()) == (2, False)
     assert "needs to run planted" in capsys.readouterr().err
+    assert (helpers.command("evaluate", *flags, "--trust_code"), ran()) == (0, True)
 
 
 @pytest.mark.slow

@@ -82,6 +82,10 @@ def test_the_command_starts_a_new_run_from_a_released_one(tmp_path, capsys):
     origin = json.loads((new / "run.json").read_text())["init_from"]
     assert (origin["run"], origin["step"]) == (str(source), 20)
 
+    again = f"--gin_file={new}/config.gin", f"--root_dir={tmp_path}/again"
+    assert helpers.command("train", *again) == 0  # Its config.gin repeats it.
+    helpers.assert_same_checkpoint(new, tmp_path / "again", 2)
+
     other = f"--init_from={source}/checkpoints/15.npz"
     assert helpers.command("train", *flags, other) == 2
     assert "began with other weights" in capsys.readouterr().err
@@ -121,3 +125,14 @@ def test_narrower_rewards_keep_the_range_and_a_new_target_starts_at_the_old_weig
     model = preparation.new_model(Config(agent), data, None, WarmStart(source))
     assert model.problem.value_range() == pytest.approx((-50, 0))
     np.testing.assert_equal(model.policy.actor.get_weights(), one_step.get_weights())
+
+
+def test_the_levels_of_the_actions_are_the_new_datas():
+    def with_levels(*levels):
+        return Dataset(obs=np.arange(60.0), act=np.resize(levels, 60), rew=np.zeros(60))
+
+    source, agent = small_agent(), small_agent()
+    source.build(with_levels(0, 4))
+    data = Data(with_levels(0, 1, 4), None, {})
+    model = preparation.new_model(Config(agent), data, None, WarmStart(source))
+    assert model.actuators.levels == [[0, 1, 4]]

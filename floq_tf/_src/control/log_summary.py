@@ -17,6 +17,8 @@ def text(data: Dataset, spec: Spec, has_rewards: bool = True) -> str:
     series = {"episode length": lengths}
     if has_rewards:
         series |= {"return": returns, "reward": data.rewards}
+    if reference := data.reference_returns:
+        series["normalised score"] = 100 * (returns - reference[0]) / np.ptp(reference)
     hidden = 0
     for role, layout in ("observations", data.layout), ("actions", data.action_layout):
         values = data.actions if role == "actions" else data.vectors

@@ -30,7 +30,9 @@ class Logs:
         parts = [copy.copy(part) for part in parts]  # Arranging must leave the caller's as it is.
         for part in parts:
             column_order.arrange(part, model.spec)
-        inspection.check_data(model.spec, parts, None)
+            part.unscale_actions(model.spec.action_low, model.spec.action_high)
+        inspection.check_data(model.spec, parts)
+        inspection.check_actions(model.spec, parts)
         inspection.check_chunks(parts[0], model.settings.chunk_length)
         columns = zip(*(part.transitions() for part in parts), strict=True)
         self.data = data = Transition(*map(np.concatenate, columns))

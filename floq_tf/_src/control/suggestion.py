@@ -10,8 +10,8 @@ _WIDEST = 10  # With their outliers, scaled rewards span no more.
 Bindings = dict[str, object]
 
 
-def shared(data: Dataset) -> Bindings:
-    """What either command needs: the rewards' scale, a history and rate limits."""
+def shared(data: Dataset, is_plant: bool = True) -> Bindings:
+    """What either command needs: the rewards' scale, and for a plant a history and rate limits."""
     found = outliers.find(data.rewards[:, None])
     low, high = float(found.low[0]), float(found.high[0])
     bindings: Bindings = {}
@@ -21,7 +21,7 @@ def shared(data: Dataset) -> Bindings:
     if not has_ends:  # Where no task ends, a shift changes no decision.
         bindings["Agent.reward_shift"] = round(-scale * high, 2)
     bindings["Agent.reward_scale"] = scale
-    if not data.cameras:
+    if is_plant and not data.cameras:
         if (length := histories.useful_length(data.transitions())) > 1:
             bindings["Agent.history"] = length
         if any(limits := actuators.rate_limits(data)):
@@ -37,6 +37,14 @@ def for_training(data: Dataset, on_gpu: bool) -> tuple[str, Bindings]:
     steps = int(np.clip(round(len(data) / 16, -3), fewest, most))
     bindings |= {"Schedule.offline_steps": steps, "Agent.decay_steps": steps}
     return f"gin/presets/{'recipe' if on_gpu else 'sprint'}.gin", bindings
+
+
+def for_simulator(data: Dataset, on_gpu: bool) -> tuple[str, Bindings]:
+    """For data such as Minari's, whose episodes are long and whose observation is the state."""
+    preset, bindings = for_training(data, on_gpu)
+    steps = int(np.clip(round(len(data) / 16, -3), 3_000, 500_000 if on_gpu else 60_000))
+    bindings |= {"Schedule.offline_steps": steps, "Agent.decay_steps": steps}
+    return preset, bindings | {"Agent.discount": 0.99, "Schedule.eval_episodes": 10}
 
 
 def _rounded(value: float) -> float:

@@ -1,12 +1,14 @@
 """Chooses a policy for a log by its estimate: among plain cloning and a few alphas."""
 
+import contextlib
 import copy
 import dataclasses
 import json
 import logging
 import shutil
+import zlib
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from floq_tf._src.control.dynamics import Dynamics
 from floq_tf._src.control.estimate import Estimator
 from floq_tf._src.control.model_estimator import ModelEstimator
 from floq_tf._src.data.tasks.task import Data
-from floq_tf._src.envs.make import Env
+from floq_tf._src.envs.make import Env, make_env
 from floq_tf._src.serving.export import export_models
 from floq_tf._src.training import bindings, estimates, launch, resume, storage
 from floq_tf._src.training.agent import Agent
@@ -55,13 +57,16 @@ def tune(
     with folder.locked():
         if folder.tuning.exists():
             return _earlier_summary(folder, search.config(), alphas)
-        if folder.record.exists() and not folder.candidates.exists():
+        # A stop within `_adopt` leaves the record of a candidate. Any other is another run's.
+        own = [path.read_bytes() for path in folder.candidates.glob("*/run.json")]
+        if folder.record.exists() and folder.record.read_bytes() not in own:
             raise InputError(f"{folder.root} already holds a run. Pick a new --root_dir.")
         candidates, fitted = search.run(alphas)
         chosen = choose(candidates)
         _adopt(chosen, folder, fitted)
         summary = _summary(candidates, chosen, folder, fitted)
         record = {"format_version": FORMAT_VERSION, **request, "chosen": chosen.folder.root.name}
+        record["incumbent_fingerprint"] = _incumbent_fingerprint(search.data)
         found = {one.folder.root.name: dataclasses.asdict(one.estimate) for one in candidates}
         files.write_json(folder.tuning, record | {"estimates": found, "summary": summary})
     return summary
@@ -89,7 +94,7 @@ class _Search:
 
     def __init__(self, gin_files: Sequence[str], bindings: Sequence[str], folder: RunFolder):
         self._files, self._bindings, self._folder = gin_files, bindings, folder
-        self._data: Data | None = None
+        self.data: Data | None = None
         self._simulator: Dynamics | None = None
         self._spare_rounds = MOST_EXTRA_ROUNDS
         config = self.config()
@@ -107,8 +112,8 @@ class _Search:
     def run(self, alphas: Sequence[float]) -> tuple[list[Candidate], Estimator]:
         """Plain cloning comes first."""
         rough = folder, agent = self._train("rough-cloning", _CLONING)
-        assert self._data is not None
-        fitted = estimator.fit(self._data.parts, agent.model, seed=agent.seed)
+        assert self.data is not None
+        fitted = estimator.fit(self.data.parts, agent.model, seed=agent.seed)
         folder, agent = self._train("cloning", [*_CLONING, *_annealing(agent)], rough)
         candidates = [Candidate(folder, agent, fitted.estimate(agent.model, deterministic=True))]
         if isinstance(fitted, ModelEstimator) and len(alphas) > 1:
@@ -156,20 +161,20 @@ class _Search:
             shutil.rmtree(folder.root)
 
         def load_data(env: Env | None, earlier: dict | None) -> Data:
-            if self._data is None:
+            if self.data is None:
                 config.task.check_source()
-                self._data = config.task.load(env, config.ogbench, earlier)
-                if self._data.training.cameras:
+                self.data = config.task.load(env, config.ogbench, earlier)
+                if self.data.training.cameras:
                     raise InputError("Tuning needs an estimate, and those take no images.")
-            training, origin = self._data.training, self._data.source
+            training, origin = self.data.training, self.data.source
             if source and self._simulator:
                 seed = seeds.derive(config.agent.seed, name)
                 training = model_data.added(training, self._simulator, source[1].model, seed)
-                origin = origin | {"log_fingerprint": self._data.fingerprints[0]}
-                origin["model_transitions"] = len(training) - len(self._data.training)
+                origin = origin | {"log_fingerprint": self.data.fingerprints[0]}
+                origin["model_transitions"] = len(training) - len(self.data.training)
                 log.info("Added %s transitions in the model.", f"{origin['model_transitions']:,}")
             # Training takes the copies' arrays away.
-            return Data(copy.copy(training), copy.copy(self._data.validation), origin)
+            return Data(copy.copy(training), copy.copy(self.data.validation), origin)
 
         start = source[0].root if source else None
         launch.train(config, folder, load_data=load_data, export=False, init_from=start)
@@ -230,7 +235,33 @@ def _earlier_summary(folder: RunFolder, config: Config, alphas: Sequence[float])
         text = "\n".join(record["config"])
         config.take(resume.kept_settings(folder, config, text))
         if (bindings.parse(text), record["alphas"]) == (config.bindings(), list(alphas)):
+            _check_is_current(folder, config, record)
             return record["summary"]
+    except InputError:
+        raise
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{folder.tuning} is damaged ({error!r}). Delete it.") from None
     raise InputError(f"{folder.root} was tuned with other settings. Pick a new --root_dir.")
+
+
+def _check_is_current(folder: RunFolder, config: Config, record: dict[str, Any]) -> None:
+    """The verdicts hold for the log that was tuned on, and for the step that was judged."""
+    if Checkpoints(folder.checkpoints).steps()[-1:] != [
+        record["estimates"][record["chosen"]]["step"]
+    ]:
+        raise InputError(f"{folder.root} has trained on since it was tuned. Pick a new --root_dir.")
+    then, name = folder.read_record()["data"], config.task.simulator()
+    with make_env(name) if name else contextlib.nullcontext() as env:
+        data = config.task.load(env, config.ogbench, then)
+    recorded = then.get("log_fingerprint", then["fingerprint"]), then.get("validation_fingerprint")
+    incumbent = _incumbent_fingerprint(data)
+    is_same_log = data.fingerprints == list(filter(None, recorded))
+    if not is_same_log or record.get("incumbent_fingerprint", incumbent) != incumbent:
+        raise InputError(
+            f"The log has changed since {folder.root} was tuned. Pick a new --root_dir."
+        )
+
+
+def _incumbent_fingerprint(data: Data | None) -> int:
+    assert data is not None
+    return zlib.crc32(np.concatenate([part.incumbent_rows() for part in data.parts]).tobytes())

@@ -20,6 +20,7 @@ class Episode(NamedTuple):
     terminated: bool
     success: float | None  # None if the environment does not report it.
     history: History = History()
+    success_once: float | None = None  # At any step, and not only the last.
 
     def seen_at(self, step: int) -> Observation:
         """What the agent saw."""
@@ -30,17 +31,19 @@ def play(env: Env, policy: Callable[[Observation, int, int], Any], seed: int) ->
     """One episode. `policy(observation, seed, step)` gives the next one or more actions."""
     observations = [env.reset(seed=seed)[0]]
     actions: list[np.ndarray] = []
-    rewards = []
+    rewards, successes = [], []
     while len(actions) < MAX_EPISODE_STEPS:
         for action in policy(env.history.stack(observations), seed, len(actions)):
             observation, reward, terminated, truncated, info = env.step(action)
             observations.append(observation)
             actions.append(action)
             rewards.append(reward)
+            successes.append(success_of(info))
             if terminated or truncated:
                 arrays = np.array(actions), np.array(rewards, np.float64)
+                once = max((x for x in successes if x is not None), default=None)
                 return Episode(
-                    seed, observations, *arrays, terminated, success_of(info), env.history
+                    seed, observations, *arrays, terminated, successes[-1], env.history, once
                 )
     raise RunError(
         f"An episode did not end in {MAX_EPISODE_STEPS:,} steps. Register the environment with "
@@ -49,6 +52,6 @@ def play(env: Env, policy: Callable[[Observation, int, int], Any], seed: int) ->
 
 
 def success_of(info: dict[str, Any]) -> float | None:
-    """Success at an episode's last step, under OGBench's or Gymnasium-Robotics' name."""
+    """Success at this step, under OGBench's or Gymnasium-Robotics' name."""
     success = info.get("success", info.get("is_success"))
     return None if success is None else float(success)

@@ -41,13 +41,18 @@ class Evaluator:
             self._pool.close()
 
 
-def summarize(episodes: list[Episode]) -> dict[str, float]:
+def summarize(episodes: list[Episode], reference: list[float] | None = None) -> dict[str, float]:
+    """`reference` holds the returns whose normalised scores are 0 and 100."""
     summary = {
         "return": np.mean([episode.rewards.sum() for episode in episodes]),
         "length": np.mean([len(episode.rewards) for episode in episodes]),
     }
     if any(episode.success is not None for episode in episodes):
         summary["success"] = np.mean([episode.success or 0.0 for episode in episodes])
+    if any(episode.success_once is not None for episode in episodes):
+        summary["success_once"] = np.mean([episode.success_once or 0.0 for episode in episodes])
+    if reference:
+        summary["normalized_score"] = 100 * (summary["return"] - reference[0]) / np.ptp(reference)
     return {name: float(value) for name, value in summary.items()}
 
 

@@ -11,9 +11,10 @@ import numpy as np
 from typing_extensions import Self
 
 from floq_tf._src.envs import spaces
+from floq_tf._src.envs.generators import Generators
 from floq_tf._src.envs.ogbench_ids import OGBenchId
 from floq_tf._src.utils import extras, images, layouts, rendering, user_code
-from floq_tf._src.utils.errors import InputError
+from floq_tf._src.utils.errors import InputError, RunError
 from floq_tf._src.utils.images import Cameras
 from floq_tf._src.utils.observations import History, Observation
 from floq_tf._src.utils.spec import Layout
@@ -25,45 +26,59 @@ class Env(gymnasium.Wrapper):
     """Flattens observations and actions, and makes `reset(seed=...)` fix the whole episode."""
 
     def __init__(self, env: gymnasium.Env, name: str):
+        if not isinstance(env, gymnasium.Env):
+            kind = (
+                "a vector environment" if isinstance(env, gymnasium.vector.VectorEnv) else repr(env)
+            )
+            raise InputError(f"{name} must be a single gymnasium.Env, and is {kind}.")
         spaces.check(env.observation_space, env.action_space, name)
         super().__init__(env)
-        self.layout = spaces.layout(env.observation_space)
-        self.observation_space = spaces.flat_box(env.observation_space)
+        self.name, self._inner_spaces = name, (env.observation_space, env.action_space)
+        self.layout, self.action_layout = map(spaces.layout, self._inner_spaces)
+        self.observation_size = spaces.width(env.observation_space)
         self.action_space = spaces.action_box(env.action_space)
         self.action_levels = spaces.levels(env.action_space)
-        self.observation_size = spaces.width(env.observation_space)
-        self.action_size = spaces.width(env.action_space)
+        self.is_whole = spaces.is_whole(env.action_space)
+        self.action_size = len(self.is_whole)
         self._offered = self.cameras = spaces.cameras(env.observation_space)
         self.history = History()  # What an agent sees of the steps so far.
         self.sparse_rewards = False  # Replaces the rewards by -1, and by 0 where the task ends.
-        self._inner_actions = env.action_space
-        self._random = np.random.PCG64(0)
+        self._generators = Generators(0)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Observation, dict]:
         if seed is not None:
-            self._random = np.random.PCG64(np.random.SeedSequence([seed, 2]))
-        with quietly(), global_generator(self._random):
-            if seed is not None:
-                self.env.action_space.seed(seed)  # OGBench takes random steps within a reset.
-            observation, info = self.env.reset(seed=seed, options=options)
-        return self.history.step(self._flatten(observation)), info
+            self._generators = Generators(seed)
+            for space in self._inner_spaces:  # OGBench takes random steps within a reset.
+                space.seed(seed)
+        with quietly(), self._generators.lent():
+            result = self.env.reset(seed=seed, options=options)
+        if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
+            raise InputError(f"In {self.name}, `reset` must return (observation, info).")
+        return self.history.step(self._flatten(result[0])), result[1]
 
     def step(self, action: np.ndarray) -> tuple[Observation, float, bool, bool, dict]:
-        inner, wanted = self._inner_actions, np.round(action) if self.action_levels else action
-        taken = np.array(wanted, inner.dtype).reshape(inner.shape)
-        with global_generator(self._random):
-            observation, reward, terminated, truncated, info = self.env.step(
-                taken[()] if self.action_levels else taken  # A Discrete space takes a number.
+        with self._generators.lent():
+            result = self.env.step(spaces.action(self._inner_spaces[1], action))
+        if len(result) != 5:
+            raise InputError(
+                f"In {self.name}, `step` returns {len(result)} values. Gymnasium's are five: "
+                "observation, reward, terminated, truncated and info."
             )
-        reward = bool(terminated) - 1.0 if self.sparse_rewards else np.asarray(reward, float).item()
+        observation, reward, terminated, truncated, info = result
+        reward = bool(terminated) - 1.0 if self.sparse_rewards else np.asarray(reward, float)
+        if np.size(reward) != 1 or not np.isfinite(reward):
+            raise RunError(f"In {self.name}, a reward is {result[1]!r}, and not a finite number.")
         seen = self.history.step(self._flatten(observation), np.ravel(action))
-        return seen, reward, bool(terminated), bool(truncated), info
+        return seen, np.asarray(reward).item(), bool(terminated), bool(truncated), info
+
+    def nearest(self, actions: np.ndarray) -> np.ndarray:
+        """With those rounded that are integers."""
+        return np.where(self.is_whole, np.round(actions), actions)
 
     def arranged(self, layout: Layout | None) -> Self:
         """From now on it joins these of its keys, in this order, if it has them all."""
         if self.layout and layout and set(layout) <= set(self.layout):
             self.layout, self.observation_size = layout, sum(width for _, width in layout)
-            self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (self.observation_size,))
         return self
 
     def seen_as(self, layout: Layout | None, cameras: Cameras | None, history: History) -> Self:
@@ -90,10 +105,18 @@ class Env(gymnasium.Wrapper):
             )
 
     def _flatten(self, observation: Any) -> Observation:
+        observation = spaces.arrays(self._inner_spaces[0], observation)
         vector = np.zeros(0, np.float32)
         if self.observation_size:
             joined = layouts.join(observation, self.layout) if self.layout else observation
             vector = np.array(joined, np.float32).ravel()
+        if len(vector) != self.observation_size:
+            raise InputError(
+                f"In {self.name}, an observation has {len(vector)} numbers, but its "
+                f"observation_space has {self.observation_size}."
+            )
+        if not np.isfinite(vector).all():
+            raise RunError(f"In {self.name}, an observation is not finite: {vector}.")
         has_keys = self.cameras and self.cameras[0][0]
         found = layouts.leaves(observation) if has_keys else {"": observation}
         frames = tuple(
@@ -109,7 +132,7 @@ def make_env(name: str, **options: Any) -> Env:
     ogbench_id = OGBenchId.parse(name)
     rendering.prepare(name)
     if ":" in name:
-        user_code.announce(name.partition(":")[0])
+        user_code.check(name.partition(":")[0])
     with quietly():
         if ogbench_id:
             extras.ogbench()
@@ -138,18 +161,6 @@ def name_of(spec: gymnasium.envs.registration.EnvSpec) -> str:
     own = {key: value for key, value in ours.items() if repr(value) != repr(theirs.get(key))}
     name = spec.id if module.startswith("gymnasium.") else f"{module}:{spec.id}"
     return f"{name} {json.dumps(own)}" if own else name
-
-
-@contextlib.contextmanager
-def global_generator(generator: np.random.BitGenerator) -> Iterator[None]:
-    """Lends `generator` to code that draws from `np.random`, as OGBench's mazes and oracles do."""
-    random: Any = np.random  # NumPy's type stubs lack these two functions.
-    previous = random.get_bit_generator()
-    random.set_bit_generator(generator)
-    try:
-        yield
-    finally:
-        random.set_bit_generator(previous)
 
 
 @contextlib.contextmanager

@@ -1,6 +1,8 @@
 """Input checks that are part of the graph, so that every kind of loader runs them."""
 
+import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
 from floq_tf._src.utils.settings import MAX_CANDIDATES
 
@@ -39,12 +41,14 @@ def good_rows(values: tf.Tensor, limit: int | None = None) -> tuple[tf.Tensor, s
     if not values.dtype.is_floating:
         return tf.ones([tf.shape(values)[0]], tf.bool), ""
     inner = list(range(1, values.shape.rank))
-    return tf.reduce_all(tf.math.is_finite(values), inner), "holds NaN or infinity"
+    return tf.reduce_all(tf.abs(values) <= values.dtype.max, inner), "holds NaN or infinity"
 
 
-def where(good: tf.Tensor, values: tf.Tensor, other: float) -> tf.Tensor:
+def where(good: tf.Tensor, values: tf.Tensor, other: ArrayLike) -> tf.Tensor:
+    if values.dtype == tf.uint8:  # Any image is good.
+        return values
     good = tf.reshape(good, [-1] + [1] * (values.shape.rank - 1))
-    return tf.where(good, values, tf.cast(other, values.dtype))
+    return tf.where(good, values, np.asarray(other, values.dtype.as_numpy_dtype))
 
 
 def after(condition: tf.Tensor, message: str, values: tf.Tensor) -> tf.Tensor:

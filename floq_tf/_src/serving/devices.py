@@ -1,5 +1,6 @@
 """Writes <format>/<step>/<model>.<suffix>, each checked against the agent first."""
 
+import functools
 import inspect
 import logging
 from collections.abc import Callable
@@ -23,8 +24,12 @@ _TRIALS = (1, 1), (8, None), (3, 5)  # Rows, and steps. None: as in training.
 log = logging.getLogger(__name__)
 
 
-def export_files(agent: Model, export_dir: Path, kind: str) -> dict[str, Path]:
+def export_files(
+    agent: Model, export_dir: Path, kind: str, opset: int | None = None
+) -> dict[str, Path]:
     runtime, folder = RUNTIMES[kind], export_dir / kind / str(agent.step)
+    if opset:
+        runtime = runtime._replace(convert=functools.partial(runtime.convert, opset=opset))
     if folder.exists() and not (folder / description.NAME).exists():
         raise InputError(f"{folder} was not exported by floq_tf. Move it out of the way.")
     converted = {}
@@ -32,6 +37,7 @@ def export_files(agent: Model, export_dir: Path, kind: str) -> dict[str, Path]:
         signature = (
             signatures_by_name.get(_SIGNATURES[model]) or signatures_by_name["with_noise"]
         )  # A cloned policy's.
+        signature = signature._replace(by_row=True, checks_range=model == "policy")
         try:
             converted[model] = _convert(agent.inference, signature, runtime)
             _check(agent.inference, signature, runtime.load(converted[model]))
@@ -60,7 +66,7 @@ def _convert(agent: Inference, signature: SignatureSpec, runtime: Runtime) -> by
             steps = tf.clip_by_value(inputs.get("num_steps", 1), 1, tracing.LIMITS["num_steps"])
             inputs["num_steps"] = tf.fill([tf.shape(values[0])[0]], steps)
         with kernels.exported(portable=True):
-            return tracing.call(agent, signature, inputs)
+            return tracing.by_row(agent, signature, inputs)
 
     return runtime.convert(function, list(specs.values()))
 
@@ -88,6 +94,8 @@ def _check(agent: Inference, signature: SignatureSpec, run: Callable[[Arrays], A
                 for k, spec in _specs(agent, signature).items()
             }
         )
+        if not found["valid"].all():
+            raise RunError("it takes valid inputs for invalid ones.")
         for name, values in expected.items():
             errors = np.abs(found[name] - values).reshape(rows, -1).max(axis=1)
             if name == "actions" and "candidate_noise" in inputs:

@@ -9,12 +9,12 @@ import tensorflow as tf
 from floq_tf._src.utils import extras
 
 Arrays = dict[str, np.ndarray]
-_OPSET = 18
+OPSETS = range(13, 19)
 
 
 class Runtime(NamedTuple):
     suffix: str
-    convert: Callable[[Callable, list[tf.TensorSpec]], bytes]
+    convert: Callable[..., bytes]  # From a function and its inputs' specs.
     load: Callable[[bytes], Callable[[Arrays], Arrays]]
 
 
@@ -33,9 +33,9 @@ def _load_litert(model: bytes) -> Callable[[Arrays], Arrays]:
     return lambda inputs: runner(**inputs)
 
 
-def _to_onnx(function: Callable, specs: list[tf.TensorSpec]) -> bytes:
+def _to_onnx(function: Callable, specs: list[tf.TensorSpec], opset: int = OPSETS[-1]) -> bytes:
     convert: Any = extras.require("tf2onnx.convert", "onnx", "--format=onnx")
-    model, _ = convert.from_function(tf.function(function, autograph=False), specs, opset=_OPSET)
+    model, _ = convert.from_function(tf.function(function, autograph=False), specs, opset=opset)
     return model.SerializeToString()
 
 

@@ -15,7 +15,7 @@ Outputs = dict[str, tf.Tensor]
 class SignatureSpec(NamedTuple):
     function: Signature
     observe: Callable[[Any], Any]  # From the caller's observations to those that it takes.
-    by_row: bool = False  # A bad row gets NaN and `valid` = false, instead of failing the call.
+    by_row: bool = False  # A bad row gets `valid` = false, instead of failing the call.
     candidates: int = 1  # That it ranks for each row, unless an input says how many.
     checks_range: bool = False  # It also says which observations are `in_range` of the data.
 

@@ -1,5 +1,6 @@
 """Traces a signature. A name decides an input's type and check, and any change of units."""
 
+import functools
 import inspect
 import keyword
 import re
@@ -78,39 +79,55 @@ def checked(agent: Inference, signature: SignatureSpec) -> Any:
     specs = input_specs(agent, signature)
 
     def function(**inputs: tf.Tensor) -> Outputs:
-        ready, valid, rows = {}, True, None
+        ready, rows = {}, None
         for name, spec in specs.items():  # The first sets the batch size.
             if name in LIMITS:
                 values = checks.per_row(name, inputs[name], rows)
             else:
                 values = checks.shaped(name, inputs[name], tuple(spec.shape[1:]), rows)
-            rows, (good, fault) = tf.shape(values)[0], checks.good_rows(values, LIMITS.get(name))
-            if signature.by_row:
-                ready[name], valid = checks.where(good, values, 1), good & valid
-            else:
-                ready[name] = checks.after(tf.reduce_all(good), f"{name} {fault}", values)
+            rows, (good, fault) = tf.shape(values)[0], _good_rows(agent, name, values)
+            if not signature.by_row:
+                values = checks.after(tf.reduce_all(good), f"{name} {fault}", values)
+            ready[name] = values
         ready = _within_limit(ready, rows, signature.candidates)
         with kernels.exported(portable=False):
-            outputs = call(agent, signature, ready)
-        if not signature.by_row:
-            return outputs
-        for values in outputs.values():  # Finite inputs can still overflow.
-            valid &= checks.good_rows(values)[0]
-        flags = {"valid": valid}
-        if signature.checks_range and (limits := agent.spec.observation_limits()) is not None:
-            newest = agent.normalizer.newest(ready["observations"])
-            inside = (limits[0] <= newest) & (newest <= limits[1])
-            flags["in_range"] = valid & tf.reduce_all(inside, axis=1)
-        return {k: checks.where(valid, x, np.nan) for k, x in outputs.items()} | flags
+            return (by_row if signature.by_row else call)(agent, signature, ready)
 
     return tf.function(function, autograph=False).get_concrete_function(**specs)
+
+
+def by_row(agent: Inference, signature: SignatureSpec, inputs: Inputs) -> Outputs:
+    """`call`, with `valid`. A row that is not valid gets finite outputs that mean nothing.
+
+    Strict JSON has no NaN, and one that a client fed back as its last action would never leave.
+    """
+    good = {name: _good_rows(agent, name, values)[0] for name, values in inputs.items()}
+    outputs = call(agent, signature, {k: checks.where(good[k], x, 1) for k, x in inputs.items()})
+    finite = [checks.good_rows(values)[0] for values in outputs.values()]  # They may overflow.
+    flags = {"valid": (valid := functools.reduce(tf.logical_and, [*good.values(), *finite]))}
+    if signature.checks_range and agent.spec.observation_limits() is not None:
+        flags["in_range"] = valid
+        if agent.spec.observation_size:
+            flags["in_range"] &= agent.normalizer.in_range(inputs["observations"])
+    idle = {"actions": agent.spec.median_actions or agent.normalizer.actuators.center}
+    return {k: checks.where(valid, x, idle.get(k, 0)) for k, x in outputs.items()} | flags
+
+
+def _good_rows(agent: Inference, name: str, values: tf.Tensor) -> tuple[tf.Tensor, str]:
+    good, fault = checks.good_rows(values, LIMITS.get(name))
+    if name == "observations" and agent.normalizer.history.first_actions:
+        good &= agent.normalizer.has_possible_actions(values)
+        fault += ", or an action far beyond its bounds"
+    return good, fault
 
 
 def _within_limit(inputs: Inputs, rows: tf.Tensor, count: Any) -> Inputs:
     if "candidate_noise" in inputs:
         count = tf.shape(inputs["candidate_noise"])[1]
     elif "num_candidates" in inputs:
-        count = tf.maximum(tf.reduce_max(inputs["num_candidates"]), 1)
+        counts = inputs["num_candidates"]
+        allowed = checks.where(checks.good_rows(counts, MAX_CANDIDATES)[0], counts, 1)
+        count = tf.maximum(tf.reduce_max(allowed), 1)
     elif count == 1:
         return inputs
     fits = tf.equal(count, 1) | (rows <= MAX_CANDIDATES_PER_CALL // count)
@@ -145,5 +162,5 @@ def example(
             inputs[name] = random.integers(256, size=shape, dtype=np.uint8)
         else:
             mean, deviation = ranges.get(name, (0, 1))
-            inputs[name] = np.float32(random.normal(mean, deviation, shape))
+            inputs[name] = np.float32(random.normal(size=shape).clip(-4, 4) * deviation + mean)
     return inputs

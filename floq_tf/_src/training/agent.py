@@ -17,7 +17,7 @@ from floq_tf._src.models.agent.settings import AgentSettings
 from floq_tf._src.models.model import Model
 from floq_tf._src.training import summary
 from floq_tf._src.training.controller import Controller
-from floq_tf._src.utils import changes, gin_files, hardware
+from floq_tf._src.utils import changes, gin_files, hardware, user_code
 from floq_tf._src.utils.errors import InputError
 from floq_tf._src.utils.files import PathLike
 
@@ -49,7 +49,10 @@ class Agent(AgentSettings):
 
     @classmethod
     def from_gin(
-        cls, files: PathLike | Sequence[PathLike] = (), bindings: str | Sequence[str] = ()
+        cls,
+        files: PathLike | Sequence[PathLike] = (),
+        bindings: str | Sequence[str] = (),
+        trust_code: bool = False,
     ) -> Self:
         """Makes the agent that the commands would make of these files and bindings.
 
@@ -59,6 +62,7 @@ class Agent(AgentSettings):
         Args:
           files: as for `--gin_file`. Those that ship with floq_tf are found from anywhere.
           bindings: as for `--gin_param`. They come after the files, and so win.
+          trust_code: runs the code that a file in a run folder names. Yours need no such word.
 
         Returns:
           A new, untrained agent.
@@ -69,7 +73,7 @@ class Agent(AgentSettings):
         """
         paths = [files] if isinstance(files, str | os.PathLike) else files
         bindings = [bindings] if isinstance(bindings, str) else bindings
-        with gin_files.parsed([str(path) for path in paths], bindings):
+        with user_code.trusting(trust_code), gin_files.parsed(list(map(str, paths)), bindings):
             task, agent = Task.of_gin(), gin_files.build(cls)
         gin_files.warn_if_unused(bindings, agent.entries())
         if task.sparse_rewards:

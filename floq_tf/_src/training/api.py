@@ -15,8 +15,8 @@ from floq_tf._src.data.tasks.dataset import Dataset
 from floq_tf._src.data.tasks.task import Data, Task
 from floq_tf._src.envs.make import Env
 from floq_tf._src.serving import devices, export
-from floq_tf._src.serving.runtimes import RUNTIMES
-from floq_tf._src.training import launch, resume
+from floq_tf._src.serving.runtimes import OPSETS, RUNTIMES
+from floq_tf._src.training import checkpoints, launch, resume
 from floq_tf._src.training.agent import Agent
 from floq_tf._src.training.callbacks import AnyCallback, checked
 from floq_tf._src.training.config import WARM_UP_EPISODES, Config
@@ -42,6 +42,7 @@ def fit(
     init_from: PathLike | Agent | None = None,
     policy_from: PathLike | None = None,
     callbacks: Sequence[AnyCallback] = (),
+    check_observations: bool = True,
     **schedule: Any,
 ) -> list[dict[str, Any]]:
     """Trains `agent` in place for `steps` more offline updates, and then for any online steps.
@@ -69,6 +70,7 @@ def fit(
         the critic is trained.
       callbacks: instances of `Callback`, which see each logged row and may stop training. Keras's
         own work too, with each logged row as an epoch: see docs/keras.md.
+      check_observations: refuses an `env` whose observations are plainly not the data's.
       **schedule: any other `Schedule` setting, such as `online_steps`. Here `log_interval` is
         1000, `eval_episodes` 10 and `eval_workers` 1 by default.
 
@@ -117,12 +119,12 @@ def fit(
         action_low=np.asarray(action_low).tolist(),
         action_high=np.asarray(action_high).tolist(),
         validation_fraction=validation_fraction,
+        check_observations=check_observations,
     )
 
     def new_env() -> Env:
-        if isinstance(env, gymnasium.Env):
-            return _Borrowed(env, "the environment")
-        assert callable(env)
+        if isinstance(env, gymnasium.Env) or not callable(env):
+            return _Borrowed(env, "the environment")  # type: ignore[arg-type]
         return Env(env(), "the environment")
 
     def load_data(env: Env | None, earlier: dict | None) -> Data:
@@ -152,7 +154,9 @@ def fit(
             raise failure.__cause__ or failure from None  # The caller's own, as it was raised.
 
 
-def export_models(agent: Agent, root_dir: PathLike, format: str = "savedmodel") -> dict[str, Path]:
+def export_models(
+    agent: Agent, root_dir: PathLike, format: str = "savedmodel", opset: int | None = None
+) -> dict[str, Path]:
     """Exports the agent for serving: see export/README.md.
 
     Args:
@@ -160,6 +164,7 @@ def export_models(agent: Agent, root_dir: PathLike, format: str = "savedmodel") 
       root_dir: the models go to `export/` in this folder.
       format: 'savedmodel' writes `<model>/<step>/`, and names that step in `models.config`.
         'litert' and 'onnx' write `<format>/<step>/<model>.tflite` or `.onnx`.
+      opset: ONNX's version of its operators, from 13 on, for an older runtime. By default 18.
 
     Returns:
       The path of each model, by its name.
@@ -167,11 +172,14 @@ def export_models(agent: Agent, root_dir: PathLike, format: str = "savedmodel") 
     >>> sorted(floq_tf.export_models(agent, "my_run"))  # The agent of `fit`'s example.
     ['best_of_n', 'critic', 'policy']
     """
+    checkpoints.state_of(agent.model)  # It refuses weights that have diverged.
+    if opset is not None and (format != "onnx" or opset not in OPSETS):
+        raise InputError(f"An opset goes with the format onnx, and is {OPSETS[0]} to {OPSETS[-1]}.")
     if format == "savedmodel":
         return export.export_models(agent.model, RunFolder(root_dir).export)
     if format not in RUNTIMES:
         raise InputError(f"format must be one of {['savedmodel', *RUNTIMES]}, not {format!r}.")
-    return devices.export_files(agent.model, RunFolder(root_dir).export, format)
+    return devices.export_files(agent.model, RunFolder(root_dir).export, format, opset)
 
 
 class _Borrowed(Env):

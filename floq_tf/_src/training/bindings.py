@@ -29,7 +29,7 @@ _SCORED_SCHEDULE = ("offline_steps", "online_steps", "updates_per_online_step", 
 def parse(config_text: str) -> Bindings:
     """From the text of a config.gin, of any release."""
     found = gin_syntax.bindings(migrate.config(config_text))
-    return {name: repr(binding.value) for name, binding in found.items()}
+    return {name: repr(x.value) for name, x in found.items() if x.selector != "TrainingLoop"}
 
 
 def value(bindings: Bindings, name: str) -> Any:

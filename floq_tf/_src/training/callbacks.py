@@ -73,8 +73,12 @@ def checked(callbacks: Any) -> list[AnyCallback]:
 
 
 @gin.register("TrainingLoop", module="floq_tf")
-def _training_loop(callbacks: Sequence[Callback] = ()) -> None:
-    """Only gives gin the name `TrainingLoop.callbacks`."""
+def _training_loop(callbacks: Sequence[Callback] = (), init_from: str | None = None) -> None:
+    """Only gives gin the names `TrainingLoop.callbacks` and `TrainingLoop.init_from`."""
+
+
+def init_from_in_gin() -> str | None:
+    return gin.get_bindings(_training_loop, resolve_references=False).get("init_from")
 
 
 def bound_in_gin() -> list[BoundCallback]:

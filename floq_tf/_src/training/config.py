@@ -9,6 +9,7 @@ from floq_tf._src.data.replay.settings import Replay
 from floq_tf._src.data.tasks.ogbench_data import OGBench
 from floq_tf._src.data.tasks.task import Task
 from floq_tf._src.models.critics import (
+    classification,  # noqa: F401 (importing tells gin of them)
     monolithic,  # noqa: F401 (importing tells gin of them)
     quantile,  # noqa: F401 (importing tells gin of them)
 )
@@ -39,6 +40,7 @@ class Config:
     schedule: Schedule = dataclasses.field(default_factory=Schedule)
     replay: Replay = dataclasses.field(default_factory=Replay)
     callbacks: Sequence[BoundCallback] = ()  # They are no settings of the run, so `text` has none.
+    init_from: str | None = None  # As `--init_from`.
     named: Sequence[str] = ()  # The settings that were bound one by one, and not by a file.
 
     def __post_init__(self) -> None:
@@ -53,6 +55,7 @@ class Config:
         with gin_files.parsed(files, bindings):
             config = cls._from_gin()
             config.callbacks = callbacks.bound_in_gin()
+            config.init_from = callbacks.init_from_in_gin()
         config.named = [binding.partition("=")[0].strip() for binding in bindings]
         if warn:
             gin_files.warn_if_unused(bindings, config.bindings())

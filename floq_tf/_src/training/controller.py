@@ -20,12 +20,12 @@ class Controller:
     It keeps the history that the agent sees, plays its chunks, and is deterministic.
 
     Attributes:
-      in_range: whether the last observation was near the range of the data, or [B] for a batch.
-        Where it is False, the action rests on no evidence.
+      in_range: whether all the observations behind the last action were near the range of the data,
+        or [B] for a batch. Where it is False, the action rests on no evidence.
     """
 
     def __init__(self, model: Model):
-        self._model, self._limits = model, model.spec.observation_limits()
+        self._model = model
         self.reset()
 
     def reset(self, actions: Any = None) -> None:
@@ -40,6 +40,12 @@ class Controller:
             previous, _ = inputs.read_batch(
                 "actions", actions, (spec.action_size,), spec.action_layout
             )
+            low, high = self._model.actuators.possible
+            if (beyond := (previous < low) | (previous > high)).any():
+                raise InputError(
+                    f"An action of {previous[beyond][0]:g} lies far beyond the bounds, "
+                    f"{spec.action_low} to {spec.action_high}. Is that a missing value?"
+                )
         self._previous = previous
         self._steps: collections.deque = collections.deque(maxlen=self._model.stacking.length)
         self._plan: list[np.ndarray] = []
@@ -60,15 +66,18 @@ class Controller:
         self._check_count(len(newest.vector))
         # Copies, since a caller may write its next observation into the same array.
         step = history.step(newest.map(np.array), self._previous)
+        seen = history.stack([*self._steps, step])
+        inside = self._model.normalizer.in_range(seen.vector).numpy()
         if not self._plan:
-            chunks = self._model.inference.act(history.stack([*self._steps, step]), None, True)
+            chunks = self._model.inference.act(seen, None, True)
             chunks = chunks.reshape(
                 len(chunks), self._model.settings.chunk_length, spec.action_size
             )
             self._plan = list(chunks.swapaxes(0, 1))
+            self._planned_in_range = inside
         self._steps.append(step)
         self._previous = self._plan.pop(0)
-        self._check_range(newest.vector, single)
+        self._set_range(inside & self._planned_in_range, newest.vector, single)
         return np.array(self._previous[0] if single else self._previous)
 
     def _check_count(self, plants: int) -> None:
@@ -80,9 +89,7 @@ class Controller:
                 f"{plants}. To change their number, call `reset`."
             )
 
-    def _check_range(self, vectors: np.ndarray, single: bool) -> None:
-        low, high = (-np.inf, np.inf) if self._limits is None else self._limits
-        inside: Any = ((low <= vectors) & (vectors <= high)).all(axis=1)
+    def _set_range(self, inside: np.ndarray, vectors: np.ndarray, single: bool) -> None:
         if np.all(self.in_range) and not inside.all():
             log.warning("An observation lies far outside the data: %s", vectors[inside.argmin()])
         self.in_range = bool(inside[0]) if single else inside

@@ -18,6 +18,7 @@ from floq_tf._src.training.loop import Loop
 from floq_tf._src.training.monitor import Monitor, divergence
 from floq_tf._src.utils.errors import InputError
 
+_SCORES = "success", "success_once", "return", "normalized_score", "length"
 log = logging.getLogger(__name__)
 
 
@@ -166,7 +167,7 @@ def _epoch_logs(callback: keras.callbacks.Callback, row: Row) -> Row | None:
         return None
     logs = {name: math.nan if value is None else value for name, value in row.items()}
     if isinstance(callback, keras.callbacks.CSVLogger):  # Its first row decides its columns.
-        return {f"evaluation/{name}": None for name in ("success", "return", "length")} | logs
+        return {f"evaluation/{name}": None for name in _SCORES} | logs
     return logs
 
 

@@ -8,12 +8,19 @@ from collections.abc import Callable, Sequence
 
 from floq_tf._src.data.tasks import column_order
 from floq_tf._src.data.tasks.task import Data
-from floq_tf._src.envs import physics
+from floq_tf._src.envs import physics, trial
 from floq_tf._src.envs.evaluation import Evaluator
 from floq_tf._src.envs.make import Env, make_env
 from floq_tf._src.envs.ogbench_ids import OGBenchId
 from floq_tf._src.models.model import Model
-from floq_tf._src.training import checkpoints, cloned_policy, duties, preparation, resume
+from floq_tf._src.training import (
+    checkpoints,
+    cloned_policy,
+    duties,
+    preparation,
+    resume,
+    warm_start,
+)
 from floq_tf._src.training.callbacks import AnyCallback
 from floq_tf._src.training.cloned_policy import ClonedPolicy
 from floq_tf._src.training.config import Config
@@ -59,8 +66,11 @@ def train(
         log.info("This run keeps what it began with, where a new one would differ: %s.", listed)
     starts = _warm_starts(config, folder, init_from, policy_from)
     text, trained = config.text(), agent.model if agent.step else None
+    new_online_env = new_env
     if (env_name := task.simulator()) and not new_env:
         new_env = functools.partial(make_env, env_name)
+        online_name = task.simulator(for_evaluation=False) if schedule.online_steps else None
+        new_online_env = functools.partial(make_env, online_name or env_name)
     if schedule.online_steps and not new_env:
         raise InputError("Schedule.online_steps needs an environment: set Task.env_name.")
     _check_devices()
@@ -95,26 +105,40 @@ def train(
 
         model = _go_on_with(trained, resumed, config, folder)
         model = model or preparation.new_model(config, data, env, *starts)
-        agent.model = preparation.adapted(model, config, data, env, env_name)
+        agent.model = preparation.adapted(
+            model, config, data, env, env_name, is_new=not resumed.state
+        )
+        is_known = bool(resumed.state and known and known.env_name == agent.model.spec.env_name)
+        if env and not is_known and data.source["origin"] != "random actions":
+            _try(env, config, data)
         carried = agent.model.progress.online_data if is_temporary else ()
         learner = preparation.make_learner(config, data, carried)
         if is_temporary and schedule.online_steps:
             stack.callback(
                 lambda: setattr(agent.model.progress, "online_data", learner.replay.snapshot())
             )
+        text += warm_start.binding(resumed.origins)
         folder.write(
             text, agent.model.spec, resumed.rows, seed=agent.seed, data=description,
             history=resumed.history, device=hardware.device_name(), bfloat16=learner.bfloat16,
             tf32=learner.tf32, **resumed.origins,
         )  # fmt: skip
 
-        online_env = stack.enter_context(new_env()) if new_env and schedule.online_steps else None
+        online_env = None
+        if new_online_env and schedule.online_steps:
+            online_env = stack.enter_context(new_online_env())
         evaluator = None
         if env and schedule.eval_episodes:
             env.sparse_rewards = task.sparse_rewards
             evaluator = Evaluator(env, env_name, schedule.eval_workers)
             stack.callback(evaluator.close)
         return _loop(config, folder, resumed, learner, online_env, evaluator, callbacks, export)
+
+
+def _try(env: Env, config: Config, data: Data) -> None:
+    episodes = trial.observe(env, data.training.actions[: trial.STEPS], config.agent.step)
+    if config.task.check_observations:
+        trial.compare(env, episodes, config.agent.model.spec)
 
 
 def _warm_starts(

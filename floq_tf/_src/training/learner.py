@@ -80,7 +80,7 @@ class Learner:
         """Measured apart from the updates, which therefore compute nothing for the log."""
         sources = {"": self.sampler, "validation/": self._validation}
         updates = self._model.updates.read_value()
-        with features.explaining_checks():
+        with features.explaining_checks(), hardware.explaining_memory():
             return {
                 prefix + name: float(value)
                 for prefix, source in sources.items()
@@ -97,7 +97,7 @@ class Learner:
     def _call(self, count: int, fetched: Sequence[tf.Tensor]) -> None:
         if not self.is_compiled:
             reset_names()
-        with hardware.tf32(self.tf32):
+        with hardware.tf32(self.tf32), hardware.explaining_memory():
             if self._counts_freely:
                 self.step(tf.constant(count), fetched)
                 return

@@ -58,9 +58,9 @@ class Loop:
                 self.saver.save()
                 log.info("Saved step %d. Run the same command to continue.", model.step)
                 raise
-        if model.step < total:
-            log.info("A callback has stopped training at step %d.", model.step)
-        hooks.on_train_end()
+            if model.step < total:
+                log.info("A callback has stopped training at step %d.", model.step)
+            hooks.on_train_end()
         if model.progress.divergence:
             log.warning(model.progress.divergence)
 

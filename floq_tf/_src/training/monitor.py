@@ -43,7 +43,8 @@ class Monitor:
         if evaluate:
             episodes = self._play(check_for_stop)
             if episodes:
-                report.scalars |= {f"evaluation/{k}": v for k, v in summarize(episodes).items()}
+                scores = summarize(episodes, self._model.spec.reference_returns)
+                report.scalars |= {f"evaluation/{name}": x for name, x in scores.items()}
                 report.images |= self._record_video(episodes)
             if episodes and self._model.critic:
                 report.merge(calibration.report(self._model, episodes))

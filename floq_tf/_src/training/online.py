@@ -10,7 +10,6 @@ from floq_tf._src.envs.make import Env
 from floq_tf._src.training.checkpoints import State
 from floq_tf._src.utils import hardware, seeds
 from floq_tf._src.utils.actor import Actor
-from floq_tf._src.utils.errors import RunError
 from floq_tf._src.utils.observations import Observation
 from floq_tf._src.utils.spec import Transition
 
@@ -101,13 +100,11 @@ class Collector:
         self._observations = [self._env.reset(seed=self._episode_seed)[0]]
 
     def _take(self, action: np.ndarray) -> tuple[Transition, dict]:
+        action = self._env.nearest(action)
         after, reward, terminated, truncated, info = self._env.step(action)
         ends = terminated or truncated
         now = self._observations[-1].vector
         transition = Transition(now, action, reward, not terminated, after.vector, ends)
-        for name, value in transition._asdict().items():
-            if not np.isfinite(value).all():
-                raise RunError(f"The environment gave non-finite {name}.")
         self._observations = [*self._observations, after][-self._env.history.length :]
         self._return += reward
         self._taken.append(action)

@@ -7,13 +7,12 @@ import math
 import weakref
 from typing import Any
 
-import numpy as np
-
 from floq_tf._src.data.replay import placement
 from floq_tf._src.data.replay.experience import Experience
 from floq_tf._src.data.replay.observations import DatasetObservations
 from floq_tf._src.data.replay.returns import Returns
 from floq_tf._src.data.replay.settings import Replay
+from floq_tf._src.data.tables.load_report import listed
 from floq_tf._src.data.tasks import inspection
 from floq_tf._src.data.tasks.dataset import Dataset
 from floq_tf._src.data.tasks.histories import Histories
@@ -55,7 +54,9 @@ def new_model(config: Config, data: Data, env: Env | None, *starts: WarmStart) -
         spec, agent.normalize_observations, agent.reward_scale, agent.reward_shift
     )
     if task.sparse_rewards:  # Whether or not the data has both.
-        spec = dataclasses.replace(spec, reward_min=-1.0, reward_max=0.0, sparse_rewards=True)
+        spec = dataclasses.replace(
+            spec, reward_min=-1.0, reward_max=0.0, sparse_rewards=True, reference_returns=None
+        )
     for start in starts:
         spec = start.spec_for(spec, agent)
     model = Model(agent, spec)
@@ -63,17 +64,21 @@ def new_model(config: Config, data: Data, env: Env | None, *starts: WarmStart) -
         start.copy_into(model)
     for i, levels in enumerate(model.actuators.levels):
         if levels:
-            log.info("Action %d is served at the levels %s.", i, np.asarray(levels, np.float32))
+            log.info("Action %d is served at the levels %s.", i, listed(f"{x:g}" for x in levels))
     return model
 
 
-def adapted(model: Model, config: Config, data: Data, env: Env | None, name: str | None) -> Model:
-    """A model that goes on may meet new data, or an environment (`name`) for the first time."""
+def adapted(
+    model: Model, config: Config, data: Data, env: Env | None, name: str | None, is_new: bool
+) -> Model:
+    """A model that goes on may meet data that `is_new`, or an environment for the first time."""
     spec, rewards = model.spec, data.training.rewards
     if env:
         env.seen_as(spec.observation_layout, spec.camera_layout, model.stacking)
     inspection.check_bounds(spec, config.task.action_low, config.task.action_high)
-    inspection.check_data(spec, data.parts, env)
+    inspection.check_data(spec, data.parts)
+    if is_new:
+        inspection.check_actions(spec, data.parts)
     if env:
         env.check_fit(spec.observation_size, spec.action_size, spec.observation_layout)
     if (wider := spec.holding_rewards(rewards.min(), rewards.max())) != spec:

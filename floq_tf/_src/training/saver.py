@@ -58,6 +58,9 @@ class Saver:
             yield
         except Diverged:
             raise
+        except SystemExit:
+            self.save()
+            raise
         except Exception as error:
             self.save()
             place = traceback.extract_tb(error.__traceback__)[-1]

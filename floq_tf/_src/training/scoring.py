@@ -14,9 +14,10 @@ from floq_tf._src.utils.plotting import new_figure, to_png
 Score = dict[str, Any]
 
 
-def score(episodes: list[Episode]) -> Score:
+def score(episodes: list[Episode], reference: list[float] | None = None) -> Score:
     """Means, with 95% intervals over episodes: Student's for return, Wilson's for success."""
-    result: Score = {"episodes": len(episodes), **summarize(episodes), "return_interval": None}
+    result: Score = {"episodes": len(episodes), **summarize(episodes, reference)}
+    result["return_interval"] = None
     if len(episodes) > 1:
         returns = [episode.rewards.sum() for episode in episodes]
         radius = float(scipy.stats.t.ppf(0.975, len(returns) - 1) * scipy.stats.sem(returns))
@@ -49,6 +50,8 @@ def table_row(result: Score) -> dict[str, str]:
             row[name] = format(result[name], style)
             if interval := result[f"{name}_interval"]:
                 row[name] += f" [{interval[0]:{style}}, {interval[1]:{style}}]"
+    if "normalized_score" in result:
+        row["normalised score"] = f"{result['normalized_score']:.1f}"
     row["ms per decision"] = f"{result['latency_ms']:.2f}"
     return {name: str(value or "") for name, value in row.items()}
 

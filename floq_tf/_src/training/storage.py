@@ -13,7 +13,7 @@ from floq_tf._src.training.config import Config
 from floq_tf._src.training.folder import RunFolder, best_steps
 from floq_tf._src.training.monitor import divergence
 from floq_tf._src.training.schedule import Schedule
-from floq_tf._src.utils import changes, files
+from floq_tf._src.utils import changes, files, user_code
 from floq_tf._src.utils.errors import InputError
 from floq_tf._src.utils.files import PathLike
 
@@ -53,14 +53,16 @@ def save(agent: Agent, root_dir: PathLike) -> None:
         checkpoints.save(state_of(model))
 
 
-def load(root_dir: PathLike, step: int | Literal["latest", "best"] = "latest") -> Agent:
-    """Reads the agent of a run folder. It imports the modules of any parts that are not ours.
-
-    Each is named first. With FLOQ_NO_IMPORTS=1 in the environment, such a run is refused instead.
+def load(
+    root_dir: PathLike, step: int | Literal["latest", "best"] = "latest", trust_code: bool = False
+) -> Agent:
+    """Reads the agent of a run folder.
 
     Args:
       root_dir: written by `save`, `fit` or `python -m floq_tf.train`.
       step: a checkpoint's step, 'latest', or 'best': by rollouts, or else by `estimate`.
+      trust_code: imports the modules of any parts that are not ours. Without it, such a run opens
+        only if your program has imported them. See docs/runs.md#someone-elses-run.
 
     Returns:
       The agent, which can act, be exported and train on.
@@ -69,7 +71,8 @@ def load(root_dir: PathLike, step: int | Literal["latest", "best"] = "latest") -
     >>> floq_tf.load("my_run").step == agent.step
     True
     """
-    return load_with(root_dir, step)
+    with user_code.trusting(trust_code):
+        return load_with(root_dir, step)
 
 
 def load_with(root_dir: PathLike, step: int | str, **best_of_n: Any) -> Agent:
@@ -90,7 +93,8 @@ def load_with(root_dir: PathLike, step: int | str, **best_of_n: Any) -> Agent:
         raise InputError(f"{folder.root} has no checkpoint yet.")
     _changes(folder, agent, int(state["step"]), f"Undo that edit in {folder.config}.")
     agent.best_of_n = agent.best_of_n.copy(**best_of_n)
-    agent.model = model = Model(agent, folder.read_spec(int(state["step"])))
+    with user_code.named_by(folder.root):  # A network may be a function's.
+        agent.model = model = Model(agent, folder.read_spec(int(state["step"])))
     model.start_from(state, int(state["step"]))
     with contextlib.suppress(InputError):  # Damaged metrics must not keep the weights from loading.
         model.progress.divergence = divergence(model, folder.read_metrics())

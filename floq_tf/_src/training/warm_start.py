@@ -94,7 +94,10 @@ class WarmStart:
         """The source's units for observations and actions, with the task of `spec`."""
         if self._takes(agent, "critic"):  # Its Q keeps its meaning if the range stays as it is.
             spec = spec.holding_rewards(self.spec.reward_min, self.spec.reward_max)
-        of_task = "reward_min", "reward_max", "sparse_rewards", "env_name"
+        of_task = (
+            "reward_min", "reward_max", "sparse_rewards", "env_name", "reference_returns",
+            "action_levels",
+        )  # fmt: skip
         return dataclasses.replace(self.spec, **{name: getattr(spec, name) for name in of_task})
 
     def copy_into(self, model: Model) -> None:
@@ -124,6 +127,14 @@ class WarmStart:
             f"These settings do not fit the weights of {self._name}:\n{details}\n"
             "Use its values, for instance by passing the gin files of that run."
         )
+
+
+def binding(origins: dict[str, Any]) -> str:
+    """The line with which a run's config.gin repeats its warm start, from run.json's record."""
+    if not (origin := origins.get(WarmStart.KEY)):
+        return ""
+    source = f"{origin['run']}/checkpoints/{origin['step']}.npz" if origin["run"] else "an Agent"
+    return f"\nTrainingLoop.init_from = {source!r}\n"
 
 
 def locate(source: Source) -> tuple[RunFolder | None, Any]:

@@ -13,7 +13,7 @@ from pathlib import Path
 from absl import flags
 from tqdm import tqdm
 
-from floq_tf._src.utils import rendering
+from floq_tf._src.utils import rendering, user_code
 from floq_tf._src.utils.errors import InputError, RunError
 
 XLA_FLAGS = (
@@ -36,7 +36,8 @@ def run(
         options.unparse_flags()
         if extra := options(["floq_tf", *argv])[1:]:
             raise InputError(f"Unexpected argument {extra[0]!r}. Flags look like --name=value.")
-        return main() or 0
+        with user_code.trusting("trust_code" in options and options.trust_code):
+            return main() or 0
     except flags.Error as error:
         print(f"Error: {error}\nSee --help.", file=sys.stderr)
         return 2
@@ -53,6 +54,7 @@ def run(
 
 
 def define_gin_flags(options: flags.FlagValues) -> tuple[flags.FlagHolder, flags.FlagHolder]:
+    _define_trust(options)
     files = "A gin file, yours or floq_tf's (gin/scene.gin). Later files override earlier ones"
     params = "A binding that overrides the files, such as Schedule.offline_steps=1000"
     return (
@@ -65,6 +67,7 @@ def define_checkpoint_flags(
     options: flags.FlagValues,
 ) -> tuple[flags.FlagHolder, Callable[[], dict]]:
     """--step, and a function that gives the BestOfN settings that flags override."""
+    _define_trust(options)
     step = flags.DEFINE_string(
         "step", "latest", "A checkpoint's step, 'latest' or 'best'.", options
     )
@@ -111,6 +114,12 @@ def start_tensorflow() -> None:
         finally:
             os.dup2(console, 2)
             os.close(console)
+
+
+def _define_trust(options: flags.FlagValues) -> None:
+    flags.DEFINE_bool(
+        "trust_code", False, "Runs the code that a run, an export or a dataset names.", options
+    )
 
 
 class _Console(logging.Handler):

@@ -85,7 +85,10 @@ def warn_if_unused(bindings: Iterable[str], used: Iterable[str]) -> None:
 def parse_file(path: Path, parents: tuple[Path, ...] = (), text: str | None = None) -> None:
     if path in parents:
         raise InputError(f"{path} includes itself.")
-    text = migrate.gin_file(path) if text is None else text
+    if text is None and path.with_name("run.json").is_file():
+        with user_code.named_by(path.parent):
+            return parse_file(path, parents, _to_train_with(path))
+    text = _to_train_with(path) if text is None else text
     lines, done = text.split("\n"), 0
 
     def parse_up_to(end: int) -> None:
@@ -98,6 +101,18 @@ def parse_file(path: Path, parents: tuple[Path, ...] = (), text: str | None = No
             parse_file(find(statement.filename, path), (*parents, path))
             done = statement.location.line_num
     parse_up_to(len(lines))
+
+
+def _to_train_with(path: Path) -> str:
+    """Its text, once the functions and the environment that it names are known to be allowed."""
+    text = migrate.gin_file(path)
+    for statement in gin_syntax.statements(text):
+        # A macro, which has no argument's name, may stand for any of them.
+        if getattr(statement, "arg_name", None) in ("reward", "network", "env_name", ""):
+            name = statement.value if isinstance(statement.value, str) else ""
+            if place := re.sub(r" \s*\{.*", "", name, flags=re.DOTALL).rpartition(":")[0]:
+                user_code.check(place)
+    return text
 
 
 def parse_binding(binding: str) -> None:
@@ -193,7 +208,7 @@ def inherit_bindings() -> None:
 
 
 def _import(name: str, origin: str) -> None:
-    user_code.announce(name)
+    user_code.check(name)
     try:
         module = importlib.import_module(name)
     except ImportError as error:

@@ -156,3 +156,16 @@ def _cpu_info(key: str) -> str:
             if line.startswith(key):
                 return line.partition(":")[2].strip()
     return ""
+
+
+@contextlib.contextmanager
+def explaining_memory() -> Iterator[None]:
+    """Around an update."""
+    import tensorflow as tf
+
+    try:
+        yield
+    except tf.errors.ResourceExhaustedError:
+        raise InputError(
+            "An update does not fit in memory. Lower Agent.batch_size, or the networks' sizes."
+        ) from None

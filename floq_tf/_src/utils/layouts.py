@@ -20,7 +20,7 @@ def natural(name: str) -> list:
 
 def leaves(nested: Mapping[str, Any]) -> dict[str, Any]:
     """{'b': {'c': 1}, 'a': 2} -> {'a': 2, 'b/c': 1}."""
-    return dict(sorted(_flat(nested).items(), key=lambda item: natural(item[0])))
+    return dict(sorted(flat(nested).items(), key=lambda item: natural(item[0])))
 
 
 def agree(one: Layout | None, other: Layout | None) -> bool:
@@ -61,26 +61,27 @@ def join(
     values: Mapping[str, Any], layout: Layout | None, name: str = "observations"
 ) -> np.ndarray:
     """One dict as [O], or a dict of batches as [B, O]. Other keys than the layout's are ignored."""
-    found, keys = _flat(values), [key for key, _ in layout or []]
+    found, keys = flat(values), [key for key, _ in layout or []]
     if layout is None or not all(key in found for key in keys):
         expected = f"the keys {keys}" if keys else "plain arrays"
         raise InputError(f"{name} has the keys {list(found)[:30]}, but the agent takes {expected}.")
-    flat = {key: np.asarray(found[key], np.float32) for key in keys}
-    rows = {flat[key].size / width for key, width in layout}
+    arrays = {key: np.asarray(found[key], np.float32) for key in keys}
+    rows = {arrays[key].size / width for key, width in layout}
     if len(rows) > 1 or not min(rows).is_integer():
-        shapes = {key: value.shape for key, value in flat.items()}
+        shapes = {key: value.shape for key, value in arrays.items()}
         raise InputError(f"{name} has the shapes {shapes}, not the widths {dict(layout)}.")
-    joined = np.concatenate([flat[key].reshape(-1, width) for key, width in layout], axis=1)
-    batched = len(joined) != 1 or all(x.ndim > 1 and len(x) == 1 for x in flat.values())
+    joined = np.concatenate([arrays[key].reshape(-1, width) for key, width in layout], axis=1)
+    batched = len(joined) != 1 or all(x.ndim > 1 and len(x) == 1 for x in arrays.values())
     return joined if batched else joined[0]
 
 
-def _flat(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
+def flat(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """`leaves`, in their own order."""
+    found: dict[str, Any] = {}
     for key, value in nested.items():
         path = f"{prefix}{key}"
-        flat |= _flat(value, f"{path}/") if isinstance(value, Mapping) else {path: value}
-    return flat
+        found |= flat(value, f"{path}/") if isinstance(value, Mapping) else {path: value}
+    return found
 
 
 def column_names(role: str, layout: Layout | None, size: int) -> list[str]:

@@ -50,6 +50,10 @@ _IMPLICIT = {
         "reward": "None",
         "incumbent": "None",
         "deterministic": "None",
+        "check_observations": "True",
+        "time_axis": "None",
+        "autoreset": "None",
+        "scaled_actions": "False",
     },
     "FlowCritic": {
         "scaled_output": "False",
@@ -80,6 +84,7 @@ _REVISED = (
     ("floor_steps", "1", "3", ""),
     ("chunk_length", "5", "1", ""),
     ("sparse_rewards", "True", "False", ""),
+    ("scaled_actions", "False", "None", ""),
     ("num_steps", "4", "1", ""),
     ("muon_scaled", "False", "True", ""),
     ("muon_interval", "1", "4", ""),

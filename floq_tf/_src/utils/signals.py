@@ -22,9 +22,11 @@ class StopRequests:
                 self._previous[number] = signal.signal(number, self._note)
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, error: type | None, *_: Any) -> None:
         for number, handler in self._previous.items():
             signal.signal(number, handler)
+        if error is None:  # One that came after the last safe point still ends the program.
+            self.check()
 
     def check(self) -> None:
         if self._received is not None:

@@ -49,6 +49,7 @@ class Spec:
     median_actions: list[float] | None = None
     largest_action_change: list[float] | None = None  # In one step.
     change_scale: list[float] | None = None  # Of one step's changes in observations, then actions.
+    reference_returns: list[float] | None = None  # Those that score 0 and 100.
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Spec":

@@ -1,11 +1,8 @@
-"""Imports the user's own code by its name, and says so if a run or an export gave that name."""
+"""Runs code by its name. What a run, an export or a dataset names runs only if it is trusted."""
 
 import contextlib
 import contextvars
 import importlib
-import importlib.util
-import logging
-import os
 import runpy
 import sys
 from collections.abc import Callable, Iterator
@@ -14,41 +11,53 @@ from pathlib import Path
 from floq_tf._src.utils import files
 from floq_tf._src.utils.errors import InputError
 
-log = logging.getLogger(__name__)
 _OPENED: contextvars.ContextVar[Path | None] = contextvars.ContextVar("opened", default=None)
+_TRUSTED = contextvars.ContextVar("trusted", default=False)
+_FILES_RUN: set[Path] = set()
+
+
+class Untrusted(InputError):
+    def __init__(self, origin: files.PathLike, code: str):
+        super().__init__(
+            f"{origin} needs to run {code}, and that could do anything on this machine. If you "
+            "trust whoever made it, add --trust_code, or trust_code=True in Python."
+        )
 
 
 @contextlib.contextmanager
-def named_by(folder: files.PathLike) -> Iterator[None]:
-    """Around opening a run or an export, which may be someone else's."""
-    token = _OPENED.set(files.expand(folder))
+def named_by(folder: files.PathLike | None) -> Iterator[None]:
+    """Around opening what may be someone else's. With None, around what the user has named."""
+    token = _OPENED.set(None if folder is None else files.expand(folder))
     try:
         yield
     finally:
         _OPENED.reset(token)
 
 
-def announce(name: str) -> None:
-    """Before a module or a file is run. Those that are imported already run nothing."""
-    if (folder := _OPENED.get()) is None or name in sys.modules:
+@contextlib.contextmanager
+def trusting(trust_code: bool) -> Iterator[None]:
+    """With True, any code runs inside."""
+    token = _TRUSTED.set(trust_code or _TRUSTED.get())
+    try:
+        yield
+    finally:
+        _TRUSTED.reset(token)
+
+
+def is_trusted() -> bool:
+    return _TRUSTED.get()
+
+
+def check(place: str) -> None:
+    """Before a module or a file is run. One that this program has run already needs no trust."""
+    if (folder := _OPENED.get()) is None or is_trusted():
         return
-    if os.environ.get("FLOQ_NO_IMPORTS", "0") not in ("", "0"):
-        raise InputError(f"{folder} needs to run {name}, which FLOQ_NO_IMPORTS forbids.")
-    places = [name] if name.endswith((".py", ".gin")) else _places(name)
-    is_inside = any(Path(x).resolve().is_relative_to(folder.resolve()) for x in places)
-    log.warning(
-        "%s names %s, which is now run%s. FLOQ_NO_IMPORTS=1 would refuse that.",
-        folder, name, ", and which lies inside that folder" * is_inside,
-    )  # fmt: skip
-
-
-def _places(module: str) -> list[str]:
-    """Where its top package is. Looking any deeper would import that."""
-    with contextlib.suppress(ImportError, ValueError):
-        if spec := importlib.util.find_spec(top := module.partition(".")[0]):
-            inner = module.removeprefix(top).replace(".", "/")
-            return [f"{x}{inner}" for x in spec.submodule_search_locations or [str(spec.origin)]]
-    return []
+    if place.endswith(".py"):
+        is_known = files.expand(place).resolve() in _FILES_RUN
+    else:  # Python's own functions can start programs, and no run has a use for them.
+        is_known = place in sys.modules and place.partition(".")[0] not in sys.stdlib_module_names
+    if not is_known:
+        raise Untrusted(folder, place)
 
 
 def function(name: str, setting: str) -> Callable:
@@ -56,10 +65,11 @@ def function(name: str, setting: str) -> Callable:
     place, _, attribute = name.rpartition(":")
     if not (place and attribute.isidentifier()):
         raise InputError(f"{setting} = {name!r} must look like 'rewards.py:tracking'.")
-    announce(place)
+    check(place)
     try:
         if place.endswith(".py"):
             found = runpy.run_path(str(files.expand(place)))
+            _FILES_RUN.add(files.expand(place).resolve())
         else:
             found = vars(importlib.import_module(place))
     except Exception as error:  # The user's code can raise anything.

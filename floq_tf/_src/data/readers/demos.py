@@ -36,7 +36,11 @@ def read(arrays: Mapping[str, Any], name: str) -> Steps | None:
         ended = [whole(demo["terminated"]).any() for demo in demos.values()]
         columns["terminated"] = ends & np.repeat(ended, lengths)
         return steps
-    if not any(key.startswith("obs/") for key in columns):
+    seen = [key for key in columns if key.startswith("obs/")]
+    # Isaac Lab Mimic's annotations hold `target_eef_pose`, which is the step's own action.
+    if (own := [key for key in seen if not key.startswith("obs/datagen_info/")]) != seen:
+        steps.picks, steps.known = {"observations": own}, seen
+    if not seen:
         steps.warnings.append("there is no obs group, so `states`, the simulator's, is observed.")
     if all(isinstance(columns.get(key), StoredArray) for key in ("dones", "rewards")):
         dones, rewards = whole(columns["dones"]).ravel() != 0, whole(columns["rewards"]).ravel()

@@ -1,27 +1,31 @@
-"""Arrays as TF-Agents, TorchRL and ExORL lay them out. Their keys tell them from other logs."""
+"""Arrays as TF-Agents, TorchRL, RLlib and ExORL lay them out, told apart by their keys."""
 
 import math
 from typing import Any
 
 import numpy as np
 
+from floq_tf._src.data.readers import lerobot
 from floq_tf._src.data.tables import roles
 from floq_tf._src.data.tables.cells import Cells
 from floq_tf._src.data.tables.steps import Steps, Unreadable, whole
 from floq_tf._src.utils.errors import InputError
 
 _LAST = 2  # TF-Agents' StepType.
-_TORCHRL = {
-    "observations": "observation", "rewards": "next/reward", "terminals": "next/terminated",
-    "timeouts": "next/truncated", "dones": "next/done",
-}  # fmt: skip
 
 
 def read(steps: Steps) -> Steps:
     heads = {key.partition("/")[0] for key in steps.columns}
     are_arrays = not any(isinstance(x, Cells) for x in steps.columns.values())
-    if "next/done" in steps.columns:
-        return _torchrl(steps, heads)
+    if {"episode_index", "frame_index"} <= heads and any(
+        x.startswith("observation.") for x in heads
+    ):
+        return lerobot.with_its_names(steps)
+    for separator in "/.":
+        if f"next{separator}done" in steps.columns:
+            return _torchrl(steps, separator)
+    if {"eps_id", "module_id", "new_obs"} <= heads:  # RLlib's recorder, of its new API stack.
+        steps.scaled_actions = True
     if are_arrays and {"observation", "action", "reward", "discount"} <= heads:
         if {"step_type", "next_step_type"} <= heads:
             return _tf_agents(steps)
@@ -30,20 +34,18 @@ def read(steps: Steps) -> Steps:
     return steps
 
 
-def _torchrl(steps: Steps, heads: set[str]) -> Steps:
+def _torchrl(steps: Steps, separator: str) -> Steps:
     """The flags outside `next` are those of the step before. A batch [B, T] may be padded."""
-    prefix = "" if "traj_ids" in steps.columns else "collector/"
-    own = _TORCHRL | {"episode": f"{prefix}traj_ids", "starts": None, "masks": None}
-    keys = heads | set(steps.columns)
-    steps.picks = {role: key if key in keys else None for role, key in own.items()}
-    steps.known = "done", "terminated", "truncated"
-    mask, ids = (steps.columns.get(prefix + key) for key in ("mask", "traj_ids"))
-    if mask is not None and ids is not None and len(ids.shape) == 2 and mask.shape == ids.shape:
-        is_step = whole(steps.columns.pop(f"{prefix}mask")).astype(bool)
-        for key, column in steps.columns.items():
-            if column.shape[:2] == is_step.shape and column.dtype.kind != "O":
-                steps.columns[key] = whole(column)[is_step]
-        steps.notes.append(f"It is TorchRL's batch. {np.sum(~is_step):,} rows are padding.")
+    prefix = "" if "traj_ids" in steps.columns else f"collector{separator}"
+    outcome = {"rewards": "reward", "terminals": "terminated", "timeouts": "truncated"}
+    own = {role: f"next{separator}{key}" for role, key in (outcome | {"dones": "done"}).items()}
+    own |= {"episode": f"{prefix}traj_ids", "filled": f"{prefix}mask"}
+    picks: dict[str, Any] = {
+        role: key if key in steps.columns else None for role, key in own.items()
+    }
+    seen = [key for key in steps.columns if key.partition(separator)[0] == "observation"]
+    steps.picks = picks | {"starts": None, "masks": None} | ({"observations": seen} if seen else {})
+    steps.known, steps.time_axis = ("done", "terminated", "truncated"), 1
     return steps
 
 
@@ -85,9 +87,16 @@ def _exorl(steps: Steps) -> Steps:
     rows = np.arange(len(action) - 1)
     steps.notes.append("It opens with a blank action, as ExORL's do, so actions are read a row on.")
     ended = discount.ravel()[1:] == 0
-    return _paired(
+    paired = _paired(
         steps, action.shape[:1], rows, rows + 1, rows + 1, ended, ended | (rows == rows[-1])
     )
+    if "physics" in steps.columns:
+        paired.picks, paired.known = {"rewards": None}, [*paired.known, "reward"]
+        paired.notes.append(
+            "ExORL computes a task's rewards from `physics` as it loads, and `reward` holds those "
+            "of the task that the data was collected in. To use them, name that column."
+        )
+    return paired
 
 
 def _paired(

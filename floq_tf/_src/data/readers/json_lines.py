@@ -1,7 +1,6 @@
 """One JSON object per step, in lines or in one array. Or one object of columns."""
 
 import collections
-import contextlib
 import itertools
 import json
 import re
@@ -11,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.json
 
 from floq_tf._src.data.readers import arrow_tables, rllib
 from floq_tf._src.data.tables.steps import Steps
@@ -19,7 +17,6 @@ from floq_tf._src.utils import layouts
 from floq_tf._src.utils.errors import InputError
 
 _BETWEEN = re.compile(r"(?:[\s,\[\]\x1e]|(?:#|//).*)*")
-_KEY = re.compile(rb'"([^"\n]*)"\s*:')
 _MOST_RARE_KEYS = 100
 
 
@@ -35,18 +32,9 @@ def read(data: bytes, path: Path) -> Steps:
         return rllib.read(_objects(text, path), path)
     if not more and any(isinstance(x, list | dict) for x in first.values()):
         return _from_columns(first, path)
-    # pyarrow gives every key a value in every row, and each object in a list every key.
-    counts = collections.Counter(_KEY.findall(data))
-    if len(counts) <= _MOST_RARE_KEYS or counts.total() > len(counts) * data.count(b"\n") / 10:
-        with contextlib.suppress(pa.ArrowInvalid):
-            table = pyarrow.json.read_json(pa.BufferReader(data))
-            steps = arrow_tables.steps_of(table, str(path))
-            starts = np.flatnonzero([bool(line.strip()) for line in data.splitlines()]) + 1
-            steps.lines = starts if len(starts) == len(table) else None
-            return steps
-    # pyarrow takes one type for a key and one object for a line, and its errors name no line.
+    # pyarrow's reader takes only lines, with one type for each key, and its errors name no line.
     lines, objects = zip(*_objects(text, path), strict=True)
-    rows = [layouts.leaves(row) for row in objects]
+    rows = [layouts.flat(row) for row in objects]
     keys = collections.Counter(key for row in rows for key in row)
     rare = [key for key, count in keys.most_common() if count < len(rows) / 10][_MOST_RARE_KEYS:]
     kept = sorted(keys.keys() - set(rare), key=layouts.natural)

@@ -1,10 +1,12 @@
 """Minari datasets, as one table of steps."""
 
 import functools
+import json
 import logging
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ import numpy as np
 from floq_tf._src.data.readers import download
 from floq_tf._src.data.tables.steps import Steps, StoredArray, Unreadable
 from floq_tf._src.envs import make, spaces
-from floq_tf._src.utils import extras, files
+from floq_tf._src.utils import extras, files, user_code
 from floq_tf._src.utils.errors import InputError
 from floq_tf._src.utils.files import PathLike
 
@@ -32,9 +34,11 @@ def is_minari(source: Any) -> bool:
     return any(b'"minari_version"' in note.read_bytes() for note in notes)
 
 
-def environment(source: PathLike) -> str | None:
-    """The name that makes the environment of its `env_spec`. None if no name does."""
-    if (spec := _find(source).env_spec) and spec.additional_wrappers:
+def environment(source: PathLike, for_evaluation: bool = True) -> str | None:
+    """The name that makes the environment of its `eval_env_spec` or `env_spec`, if one does."""
+    dataset = _find(source)
+    spec = (for_evaluation and dataset._eval_env_spec) or dataset.env_spec
+    if spec and spec.additional_wrappers:
         wrappers = ", ".join(wrapper.name for wrapper in spec.additional_wrappers)
         log.warning(
             "%s came from %s inside %s. For rollouts, register that whole as an environment of its "
@@ -48,8 +52,8 @@ def open_minari(source: PathLike) -> Steps:
     """Columns with shapes from the metadata. Episodes are read only when a column is."""
     dataset = _find(source)
     spaces.check_actions(dataset.action_space, str(source))
-    rows, leaves = int(dataset.total_steps), _by_key(dataset.observation_space)
-    shapes = {key: spaces.shapes(x)[""] for key, x in leaves.items() if x.shape is not None}
+    rows, leaves = int(dataset.total_steps), spaces.leaves(dataset.observation_space)
+    shapes = {key: spaces.shape(x) for key, x in leaves.items() if x.shape is not None}
 
     @functools.cache
     def episodes() -> list[dict[str, np.ndarray]]:
@@ -67,10 +71,12 @@ def open_minari(source: PathLike) -> Steps:
 
         return StoredArray((rows, *shape), np.dtype(np.float32), pieces)
 
-    columns = {"actions": spaces.shapes(dataset.action_space)[""]}
+    columns: dict[str, tuple] = {"actions": (spaces.width(dataset.action_space),)}
     columns |= dict.fromkeys(("rewards", "terminations", "truncations"), (1,))
     prefixes = ["observations", "next_observations"]
-    if rows and len(next(iter(_by_key((first := dataset[0]).observations).values()))) == len(first):
+    if rows and len(next(iter(spaces.leaves((first := dataset[0]).observations).values()))) == len(
+        first
+    ):
         prefixes.pop()  # Old datasets lack each episode's last observation.
     for prefix in prefixes:
         columns |= {f"{prefix}/{key}".rstrip("/"): shape for key, shape in shapes.items()}
@@ -78,7 +84,9 @@ def open_minari(source: PathLike) -> Steps:
     for key in leaves.keys() - shapes:
         stored[f"observations/{key}".rstrip("/")] = Unreadable(f"holds {leaves[key]}, not arrays.")
     env_name = dataset.env_spec and dataset.env_spec.id
-    return Steps(stored, str(source), certain=True, env_name=env_name)
+    scores = [dataset.storage.metadata.get(f"ref_{end}_score") for end in ("min", "max")]
+    reference = list(map(float, scores)) if None not in scores and scores[0] < scores[1] else None
+    return Steps(stored, str(source), certain=True, env_name=env_name, reference_returns=reference)
 
 
 def _find(source: PathLike) -> Any:
@@ -86,11 +94,22 @@ def _find(source: PathLike) -> Any:
     path = files.expand(source)
     try:
         if path.is_dir():
-            return minari.MinariDataset(path / "data" if (path / "data").is_dir() else path)
+            return _open(minari, path)
         return _by_id(minari, str(source))
+    except user_code.Untrusted:
+        raise
     except Exception as error:  # Minari passes on whatever its storage or its hub client raises.
         hint = " FLOQ_OFFLINE forbids downloads." if download.is_offline() else ""
         raise InputError(f"Could not open {source} as a Minari dataset: {error}{hint}") from None
+
+
+def _open(minari: Any, folder: Path) -> Any:
+    data = folder / "data" if (folder / "data").is_dir() else folder
+    about = json.loads((data / "metadata.json").read_bytes())
+    # For a space that it lacks, Minari would call whatever function the metadata names.
+    if not (user_code.is_trusted() or {"observation_space", "action_space"} <= about.keys()):
+        raise user_code.Untrusted(folder, json.loads(about["env_spec"])["entry_point"])
+    return minari.MinariDataset(data)
 
 
 def _by_id(minari: Any, name: str) -> Any:
@@ -99,12 +118,12 @@ def _by_id(minari: Any, name: str) -> Any:
     unfinished = folder.with_name(f".{folder.name}.unfinished")
     if not unfinished.exists():
         try:
-            dataset = minari.load_dataset(name)
+            dataset = _open(minari, folder)
             if len(dataset):
                 dataset[len(dataset) - 1]  # Its metadata may have arrived alone.
             return dataset
-        except Exception:
-            if download.is_offline():
+        except Exception as error:
+            if download.is_offline() or isinstance(error, user_code.Untrusted):
                 raise
     if download.is_offline():
         raise InputError("its download was interrupted.")
@@ -118,30 +137,23 @@ def _by_id(minari: Any, name: str) -> Any:
             unfinished.unlink(missing_ok=True)
         raise
     unfinished.unlink(missing_ok=True)
-    return minari.load_dataset(name)
+    return _open(minari, folder)
 
 
 def _steps(episode: Any, keys: Iterable[str]) -> dict[str, np.ndarray]:
     length = len(episode.rewards)
     last = np.arange(length) == length - 1
     steps = {
-        "actions": np.asarray(episode.actions).reshape(length, -1),
+        "actions": np.hstack(
+            [np.reshape(x, (length, -1)) for x in spaces.leaves(episode.actions).values()]
+        ),
         "rewards": np.asarray(episode.rewards),
         "terminations": np.asarray(episode.terminations),
         "truncations": last,  # Also where the recording merely stopped.
     }
     for key in keys:
-        values = _by_key(episode.observations)[key]
+        values = spaces.leaves(episode.observations)[key]
         steps[f"observations/{key}".rstrip("/")] = values[:length]
         if len(values) > length:
             steps[f"next_observations/{key}".rstrip("/")] = values[1:]
     return steps
-
-
-def _by_key(nested: Any) -> dict[str, Any]:
-    """The leaves of a space or of its values. Those of a tuple go by their positions."""
-    inner = getattr(nested, "spaces", nested)
-    if not isinstance(inner, Mapping | tuple):
-        return {"": nested}
-    items = inner.items() if isinstance(inner, Mapping) else enumerate(inner)
-    return {f"{i}/{k}".rstrip("/"): x for i, item in items for k, x in _by_key(item).items()}

@@ -38,5 +38,5 @@ def read(lines: Iterable[tuple[int, dict[str, Any]]], path: Path) -> Steps:
             rows = max(map(len, columns.values()), default=0)
     arrays = {k: arrow_tables.array_of(x + [None] * (rows - len(x))) for k, x in columns.items()}
     steps = arrow_tables.steps_of(pa.table(arrays), str(path))
-    steps.notes.append("RLlib may have scaled the actions to [-1, 1]. They are taken as written.")
+    steps.scaled_actions = None
     return steps

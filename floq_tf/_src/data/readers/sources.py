@@ -17,6 +17,7 @@ from floq_tf._src.data.readers import (
     lerobot,
     minari_datasets,
     rlds,
+    tensordicts,
     text_tables,
     vectorised,
 )
@@ -36,9 +37,11 @@ def name_of(source: Any) -> str:
     return listed(map(name_of, source), 3) if isinstance(source, list | tuple) else "the dataset"
 
 
-def table(source: Any, picks: Picks | None = None, rewarded: bool = True) -> Table:
+def table(
+    source: Any, picks: Picks | None = None, rewarded: bool = True, time_axis: int | None = None
+) -> Table:
     found = [steps if steps.certain else frameworks.read(steps) for steps in _read(source)]
-    found = [steps if steps.certain else vectorised.flatten(steps, picks) for steps in found]
+    found = [x if x.certain else vectorised.flatten(x, picks, time_axis) for x in found]
     return Table(found, name_of(source), picks, rewarded)
 
 
@@ -62,6 +65,8 @@ def _read(source: Any) -> list[Steps]:
         return lerobot.read(paths[0])
     if folder := rlds.find(paths[0]):
         return [rlds.read(folder)]
+    if folder := tensordicts.find(paths[0]):
+        return [tensordicts.read(folder)]
     return _read_folder(paths[0])
 
 
@@ -77,6 +82,13 @@ def find(source: files.PathLike) -> list[Path]:
 def _from_arrays(arrays: Mapping[str, Any], name: str) -> Steps:
     unread = {key: array_files.unread(x) for key, x in layouts.leaves(arrays).items()}
     named = columns.as_columns(unread)
+    if not named:
+        raise InputError(f"There are no arrays in {name}: the recording is empty.")
+    if "episode_0/terminations" in named:
+        raise InputError(
+            f"{name} is part of a Minari dataset. Name that dataset's folder, which holds "
+            "data/metadata.json too, or its id."
+        )
     if imitation.is_imitation(named):
         return imitation.from_arrays(named, name)
     return demos.read(named, name) or Steps(named, name)

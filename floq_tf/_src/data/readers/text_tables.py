@@ -1,4 +1,4 @@
-"""CSV and its kin, as people save them. This finds the dialect, and pyarrow parses it."""
+"""CSV and its kin, as people save them. CleverCSV finds the delimiter, and pyarrow parses it."""
 
 import collections
 import csv
@@ -8,6 +8,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+import clevercsv
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -19,8 +20,6 @@ from floq_tf._src.data.tables.steps import Steps
 from floq_tf._src.utils import files, memory, progress
 from floq_tf._src.utils.errors import InputError
 
-_Dialect = tuple[str, int, list[str], list[list[str]]]
-"""The delimiter, the header's index and names, and some rows."""
 _HEAD_LINES = 300
 _NUMERIC = re.compile(r"\s*[-+\u2212]?[.,]*\d[\d.,]*([eE][-+]?\d+)?\s*")
 _QUOTED_HEADER = re.compile(rb'(?:[^"\r\n]*"[^"]{0,200}")+')
@@ -59,14 +58,17 @@ def decoded(path: Path) -> bytes:
 
 
 def read(data: bytes, path: Path) -> Steps:
-    is_open, data, folded = data[-1] not in b"\r\n", data.rstrip() + b"\n", 0
+    data, folded = data.rstrip(b"\r\n") + b"\n", 0
     if (header := _QUOTED_HEADER.match(data[: 2**20])) and (folded := header[0].count(b"\n")):
         data = re.sub(rb"\r?\n", b" ", header[0]) + data[header.end() :]
     head = data[: 2**22].decode(errors="ignore").replace("\r\n", "\n").replace("\r", "\n")
     lines = head.split("\n", _HEAD_LINES)[:-1]
     if len(lines) == 1 and not any(map(_NUMERIC.fullmatch, re.split(r"[,;\t| ]", lines[0]))):
         return Steps({}, str(path))  # A header alone.
-    delimiter, top, names, sample = _dialect(lines, path)
+    delimiter = _delimiter(lines, path)
+    sample = [_split(line, delimiter) for line in lines]
+    top, names = _header(sample, path)
+    sample = sample[top + 1 :]
     if delimiter == " ":
         data = re.sub(rb"(?m)^[ #]+| +(?=[ \r\n])", b"", data)
     elif f'{delimiter} "' in head:
@@ -116,41 +118,47 @@ def read(data: bytes, path: Path) -> Steps:
     steps = arrow_tables.steps_of(table, str(path), _decimal_mark(sample, delimiter))
     steps.lines = origins + folded
     steps.notes += [f"Line {top + 2} holds no numbers, and is taken for units."] * has_units
-    lengths = pc.utf8_length(table.column(-1)[-200:]).fill_null(0).to_numpy()
-    if is_open and len(lengths) > 2 and lengths[-1] < np.quantile(lengths[:-1], 0.1) - 1:
-        steps.warnings.append("the last line stops short, as if the file were cut. Check its end.")
     return steps
 
 
-def _dialect(lines: list[str], path: Path) -> _Dialect:
-    """The header is the first line of names that is as wide as the data. A title is not."""
-    found: list[_Dialect] = []
-    bare: list[_Dialect] = []  # Without a header, so that columns go by their positions.
-    for delimiter in ",;\t| ":
-        if delimiter == " " and found:
-            break
-        rows = [_split(line, delimiter) for line in lines]
-        is_data = [any(map(_NUMERIC.fullmatch, row)) for row in rows]
-        widths = collections.Counter(len(r) for r, data in zip(rows, is_data, strict=True) if data)
-        if not widths or (width := widths.most_common(1)[0][0]) < 2:
-            continue
-        for top, row in enumerate(rows):
-            names = [name for name in row if name and not _NUMERIC.fullmatch(name)]
-            if is_data[top] and len(row) == width and len(names) <= width / 2:
-                if sum(map(bool, row)) > width / 2:  # Data, before any header.
-                    bare.append((delimiter, top - 1, list(map(str, range(width))), rows[top:]))
-                    break
-            elif len(names) > max(1, width / 2) and abs(len(row) - width) <= 1:
-                header = [row[0].lstrip("# "), *row[1:], ""][:width]
-                if len(row) == width or not (row[-1] and rows[is_data.index(True, top + 1)][-1]):
-                    found.append((delimiter, top, header, rows[top + 1 :]))
-                    break
-    if not (found or bare):
-        raise InputError(
-            f"The dataset {path} is no table that can be read: it needs rows with "
-            "equally many cells, between commas, semicolons or tabs."
-        )
-    return min(found or bare, key=lambda dialect: (dialect[1], -len(dialect[2])))
+def _delimiter(lines: list[str], path: Path) -> str:
+    """From the last of these lines, which lie below any title. A space is the last resort."""
+    sample = "\n".join(line[:2000].strip(" ") for line in lines[-40:])
+    candidates = [mark for mark in ",;\t|" if sample.count(mark) >= min(len(lines), 40) / 2]
+    if len(candidates) < 2:
+        return next(iter(candidates), " ")
+    dialect = clevercsv.Detector().detect(sample, candidates, method="consistency")
+    if not (dialect and dialect.delimiter):
+        raise InputError(f"In {path}: any of {candidates} may separate the cells.")
+    return dialect.delimiter
+
+
+def _header(rows: list[list[str]], path: Path) -> tuple[int, list[str]]:
+    """The first line of names that is as wide as the data, and its index. A title is not as wide.
+
+    Without one, columns go by their positions, and the index is that of the line before the data.
+    """
+    is_data = [any(map(_NUMERIC.fullmatch, row)) for row in rows]
+    widths = collections.Counter(len(row) for row, data in zip(rows, is_data, strict=True) if data)
+    width = max(widths, key=widths.__getitem__, default=0)
+    positions = list(map(str, range(width)))
+    for top, row in enumerate(rows if width > 1 else ()):
+        names = [name for name in row if name and not _NUMERIC.fullmatch(name)]
+        if row == positions:  # As pandas names them.
+            return top, positions
+        if is_data[top] and len(row) == width and len(names) <= width / 2 < sum(map(bool, row)):
+            return top - 1, positions
+        if len(names) > max(1, width / 2) and abs(len(row) - width) <= 1:
+            below = next(
+                (x for x, data in zip(rows[top + 1 :], is_data[top + 1 :], strict=True) if data),
+                [""],
+            )
+            if len(row) == width or not (row[-1] and below[-1]):  # One of them ends in a delimiter.
+                return top, [row[0].lstrip("# "), *row[1:], ""][:width]
+    raise InputError(
+        f"The dataset {path} is no table that can be read: it needs rows with equally many cells, "
+        "between commas, semicolons or tabs."
+    )
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -176,8 +184,12 @@ def _real_rows(table: pa.Table) -> np.ndarray:
     """Not empty ones or comments, nor the header again where files were joined."""
     real = np.ones(len(table), bool)
     first = next(i for i, name in enumerate(table.column_names) if name)
-    cells = pc.utf8_trim_whitespace(table[first]).fill_null("")
-    real[pc.equal(cells, table.column_names[first]).to_numpy()] = False
+    cells = pc.utf8_trim_whitespace(table.column(first)).fill_null("")
+    again = np.flatnonzero(pc.equal(cells, table.column_names[first]).to_numpy())
+    for name, column in zip(table.column_names, table.columns, strict=True) if len(again) else ():
+        same = pc.equal(pc.utf8_trim_whitespace(column.take(again)).fill_null(""), name)
+        again = again[same.to_numpy()]
+    real[again] = False
     real[pc.starts_with(cells, "# ").to_numpy()] = False
     if len(unsure := np.flatnonzero(pc.equal(cells, "").to_numpy())):
         lengths = (pc.utf8_length(pc.utf8_trim_whitespace(x)) for x in table.take(unsure).columns)

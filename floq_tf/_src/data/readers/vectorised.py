@@ -9,9 +9,10 @@ import numpy as np
 from floq_tf._src.data.tables import roles
 from floq_tf._src.data.tables.cells import Cells
 from floq_tf._src.data.tables.steps import Picks, Steps, Unreadable, whole
+from floq_tf._src.utils.errors import InputError
 
 
-def flatten(steps: Steps, picks: Picks | None) -> Steps:
+def flatten(steps: Steps, picks: Picks | None, time_axis: int | None) -> Steps:
     """One environment's rows after another's. Other arrays stay as they are."""
     by_role: dict[str | None, list[str]] = {}
     named = roles.checked(steps.picks) | roles.checked(picks)
@@ -33,8 +34,14 @@ def flatten(steps: Steps, picks: Picks | None) -> Steps:
         for key, array in steps.columns.items()
         if array.shape[:2] == grid or key in by_role.get("observations", ())
     }
-    seen = [columns[key] for key in by_role.get("observations", ()) if _is_readable(columns[key])]
-    time = _time_axis(seen, grid)
+    if (time := _time_axis(columns, by_role, grid) if time_axis is None else time_axis) is None:
+        time = steps.time_axis
+    if time is None:
+        raise InputError(
+            f"In {steps.name}: the arrays may hold {grid[0]:,} steps of {grid[1]:,} environments, "
+            "or the reverse. Set Task.time_axis, or time_axis= in Dataset.load, to 0 for "
+            "[T, N, ...] and to 1 for [N, T, ...]."
+        )
     length = steps.stream_length = grid[time]
     for key, array in columns.items():
         if not _is_readable(array):
@@ -64,19 +71,24 @@ def _grid(columns: dict[str, Any], by_role: dict[str | None, list[str]]) -> tupl
     return grid if fits and (grid[1] > 1 or fitting[1] in observed) else None
 
 
-def _time_axis(seen: list[np.ndarray], grid: tuple[int, ...]) -> int:
-    """Shapes cannot tell. The first, unless observations plainly move on along the second."""
-    if not seen or seen[0].shape[:2] != grid:
-        return int(bool(seen) and seen[0].shape[1] != grid[1])
-    if grid[0] == 1:
-        return 1
-    corners = [x[:200, :200].reshape(*x[:200, :200].shape[:2], -1) for x in seen]
-    corner = np.dstack([x[..., :: x.shape[2] // 256 + 1] for x in corners])  # Few of the pixels.
-    corner = np.nan_to_num(corner.astype(np.float64))
-    corner /= corner.std(axis=(0, 1)) + 1e-30
-    moves = (np.abs(np.diff(corner, axis=axis)).mean(axis=2) for axis in (0, 1))
-    first, second = (np.median(x[x > 0]) if x.any() else 0 for x in moves)  # Padding stands still.
-    return int(second < first / 2)
+def _time_axis(
+    columns: dict[str, Any], by_role: dict[str | None, list[str]], grid: tuple[int, ...]
+) -> int | None:
+    """The one with a last observation more, or along which each follows on the one before."""
+    keys = [key for key in by_role.get("observations", ()) if _is_readable(columns[key])]
+    if keys and (shape := columns[keys[0]].shape[:2]) != grid:
+        return int(shape[1] != grid[1])
+    if 1 in grid:
+        return int(grid[0] == 1)
+    pairs = roles.counterparts(keys, [k for k in columns if _is_readable(columns[k])]).items()
+
+    def is_chained(axis: int) -> bool:
+        corners = [[columns[key][:200, :200].swapaxes(0, axis) for key in pair] for pair in pairs]
+        same = [x[1:] == y[:-1] for x, y in corners if x.shape == y.shape]
+        return bool(same) and np.all([x.all(tuple(range(2, x.ndim))) for x in same], 0).mean() > 0.5
+
+    axes = [axis for axis in (0, 1) if is_chained(axis)]
+    return axes[0] if len(axes) == 1 else None
 
 
 def _unroll_buffer(steps: Steps, rewards: str) -> None:
@@ -87,9 +99,9 @@ def _unroll_buffer(steps: Steps, rewards: str) -> None:
         if array.shape[:1] == size and array.dtype.kind != "O":
             array = whole(array)
             steps.columns[key] = np.roll(array, -position, axis=0) if full else array[:position]
+    steps.time_axis, steps.scaled_actions = 0, True
     steps.notes.append(
-        f"It is a replay buffer, read {'from' if full else 'up to'} `pos` = {position:,}. "
-        "stable-baselines3 scales actions to [-1, 1], and they are taken as written."
+        f"It is a replay buffer, read {'from' if full else 'up to'} row {position:,}."
     )
 
 

@@ -69,6 +69,13 @@ class Cells:
         numbers[rows] = found
         return numbers
 
+    def has_words(self) -> bool:
+        """Whether it holds some that `numbers` takes for 0 and 1, other than true and false."""
+        if not is_text(self.values.type):
+            return False
+        words = {*_WORDS["0"].to_pylist(), *_WORDS["1"].to_pylist()} - {"true", "false"}
+        return bool(pc.any(pc.is_in(pc.utf8_lower(self.text()), pa.array(words))).as_py())
+
     def text(self) -> Any:
         try:
             text = pc.utf8_trim_whitespace(self.written.cast(pa.string()))

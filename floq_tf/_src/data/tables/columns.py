@@ -25,7 +25,8 @@ class Columns:
         self, files: Sequence[Steps], name: str, picks: Picks | None = None, rewarded: bool = True
     ):
         self._files, self.picks = files, {**files[0].picks, **roles.checked(picks)}
-        self.env_name = files[0].env_name
+        self.env_name, self.reference_returns = files[0].env_name, files[0].reference_returns
+        self.scaled_actions = files[0].scaled_actions
         self.certain = all(file.certain for file in files)
         self.report = report = LoadReport(name)
         report.notes = list(dict.fromkeys(note for file in files for note in file.notes))[:5]
@@ -109,7 +110,8 @@ class Columns:
                 hint += " Or compute it from the columns: see docs/own-data.md#your-own-reward."
             self.report.fail(
                 f"there is no key for {' or '.join(missing)}. Keys found: "
-                f"{listed(self._shapes, 30)}. {advice.for_missing(self._shapes) or hint}"
+                f"{listed(self._shapes, 30)}. {advice.for_missing(self._shapes) or hint} "
+                f"{' '.join(self.report.notes)}".strip()
             )
 
     def _check_shapes(self, file: Steps) -> int:

@@ -16,7 +16,7 @@ from floq_tf._src.utils import typos
 from floq_tf._src.utils.errors import InputError
 
 Reward = Callable[..., Any]
-"""From `row`, and then as far as it takes them `next_row` and `previous_row`, to rewards [N]."""
+"""From any of `row`, `next_row` and `previous_row` to rewards [N]."""
 
 
 class _Columns(Mapping):
@@ -49,11 +49,14 @@ def rewards(
         pairs = zip(table.roles["observations"], table.roles["next_observations"], strict=False)
         aliases = {key: functools.partial(now.__getitem__, following) for key, following in pairs}
     previous_rows = np.where(np.roll(ends, 1), rows, np.roll(rows, 1))
-    arguments = now, _Columns(table, next_rows, aliases), _Columns(table, previous_rows, {})
-    parameters = inspect.signature(function).parameters.values()
-    count = sum(parameter.default is parameter.empty for parameter in parameters)
+    offered = {
+        "row": now,
+        "next_row": _Columns(table, next_rows, aliases),
+        "previous_row": _Columns(table, previous_rows, {}),
+    }
+    bound = _bind(function, offered)
     try:
-        values = np.asarray(function(*arguments[:count]), np.float64)
+        values = np.asarray(function(*bound.args, **bound.kwargs), np.float64)
     except InputError:
         raise
     except Exception as error:  # The user's code can raise anything.
@@ -70,6 +73,28 @@ def rewards(
     return np.asarray(values.ravel(), np.float32)
 
 
+def _bind(function: Reward, offered: dict[str, _Columns]) -> inspect.BoundArguments:
+    """By name. Other names go by their place, unless they say that they mean another."""
+    signature = inspect.signature(function)
+    bound, places = signature.bind_partial(), dict(enumerate(offered))
+    for i, (name, parameter) in enumerate(signature.parameters.items()):
+        is_needed = parameter.default is parameter.empty and "*" not in str(parameter)
+        if name in offered:
+            bound.arguments[name] = offered[name]
+        elif is_needed:
+            hinted = [own for own in ("next_row", "previous_row") if own[:4] in name.lower()]
+            if (
+                i not in places
+                or places[i] in signature.parameters
+                or hinted[:1] not in ([], [places[i]])
+            ):
+                raise InputError(
+                    f"The reward function takes {name!r}. Name it one of {list(offered)}."
+                )
+            bound.arguments[name] = offered[places[i]]
+    return bound
+
+
 def matching(table: Table, condition: str) -> np.ndarray:
     """[rows] of bool, for a condition such as `mode == 'AUTO'`."""
     name, *rest = (part.strip() for part in re.split("(==|!=)", str(condition), maxsplit=1))
@@ -79,18 +104,21 @@ def matching(table: Table, condition: str) -> np.ndarray:
     try:
         wanted = ast.literal_eval(rest[1])
     except (ValueError, SyntaxError):
-        wanted = rest[1]
+        wanted = rest[1] if re.fullmatch(r"[\w.+-]+", rest[1]) else None  # A word without quotes.
     if values.ndim > 1 or not isinstance(wanted, str | float | int):
-        raise InputError(f"The incumbent {condition!r} must compare one column with one value.")
-    if values.dtype.kind == "f" and isinstance(wanted, str):  # Words such as 'ON' read as numbers.
+        raise InputError(
+            f"The incumbent {condition!r} must compare one column with one value. For more, add a "
+            "column that says where they all hold."
+        )
+    if values.dtype.kind == "f" and isinstance(wanted, str):  # Text such as '007' reads as numbers.
         values = table.text(key)
     labels, codes = np.unique(values, return_inverse=True)
     is_text = values.dtype.kind != "f"
     same = [roles.plain(x) == roles.plain(str(wanted)) if is_text else x == wanted for x in labels]
-    is_equal = np.array(same)[codes]
-    if not (found := is_equal if rest[0] == "==" else ~is_equal).any():
-        table.report.fail(f"no row has {condition}. Its values: {listed(labels, 8)}.")
-    return found
+    if not (is_equal := np.array(same)[codes]).any() or (rest[0] == "!=" and is_equal.all()):
+        missing = condition if is_equal.any() else f"{name} == {rest[1]}"
+        table.report.fail(f"no row has {missing}. Its values: {listed(labels, 8)}.")
+    return is_equal if rest[0] == "==" else ~is_equal
 
 
 def _key(table: Table, name: str, purpose: str) -> str:

@@ -1,6 +1,5 @@
 """A table's image columns: checked, and held once."""
 
-import functools
 import math
 import zlib
 from collections.abc import Iterator, Sequence
@@ -13,22 +12,19 @@ from floq_tf._src.data.tables.steps import StoredArray, in_pieces
 from floq_tf._src.utils import images, memory, progress
 from floq_tf._src.utils.errors import InputError
 
-_FREQUENCIES = 3  # Frequencies along each axis, in a frame's sketch.
-SKETCH_WIDTH = _FREQUENCIES**2
+CHECKSUM_BYTES = 4
 
 
 class ImageColumn:
     """One camera's frames, from one column of each file. Reading it takes one pass.
 
-    `sketches` [rows, SKETCH_WIDTH] stand in for the frames where rows are ordered and episodes
-    found, and `checksums` [rows] tell which frames are the same.
+    `checksums` [rows] tell which frames are the same.
     """
 
     def __init__(self, columns: Sequence[Any], name: str, keep: bool):
         self._columns, self._name = columns, name
         self._shape = images.frame_shape(tuple(columns[0].shape[1:]), name)
         rows = sum(column.shape[0] for column in columns)
-        self.sketches = np.empty((rows, SKETCH_WIDTH), np.float32)
         self.checksums = np.empty(rows, np.uint32)
         self.frames = self._in_place()
         copy = (
@@ -36,13 +32,16 @@ class ImageColumn:
         )
         with progress.bar(f"Reading {name}", rows, "frame") as bar:
             for place, piece in self._pieces():
-                self.sketches[place] = _sketch(piece)
                 self.checksums[place] = list(map(zlib.crc32, piece))
                 if copy is not None:
                     copy[place] = piece
                     memory.let_go(copy)
                 bar.update(len(piece))
         self.frames = self.frames if copy is None else copy
+
+    def checksum_bytes(self) -> np.ndarray:
+        """[rows, CHECKSUM_BYTES], which stand in for the frames wherever rows are compared."""
+        return self.checksums.view(np.uint8).reshape(-1, CHECKSUM_BYTES)
 
     def take(self, rows: np.ndarray) -> np.ndarray:
         if self.frames is not None:
@@ -78,20 +77,3 @@ class ImageColumn:
                 name = f"{self._name}, within rows {top} to {top + len(piece) - 1},"
                 piece = np.ascontiguousarray(images.cleaned(piece, name))
                 yield slice(top, top := top + len(piece)), piece
-
-
-def _sketch(frames: np.ndarray) -> np.ndarray:
-    """Their lowest DCT coefficients, which move as smoothly as what is in the image does."""
-    stride = max(max(frames.shape[1:3]) // 16, 1)
-    coarse = frames[:, ::stride, ::stride]
-    return coarse.reshape(len(frames), -1) @ _dct_basis(*coarse.shape[1:])
-
-
-@functools.cache
-def _dct_basis(height: int, width: int, channels: int) -> np.ndarray:
-    down, across = (
-        np.cos(np.outer((np.arange(size) + 0.5) / size, np.pi * np.arange(_FREQUENCIES)))
-        for size in (height, width)
-    )
-    basis = np.einsum("yi,xj,c->yxcij", down, across, np.linspace(1, 2, channels))
-    return (basis / basis[..., 0, 0].sum() / 255).reshape(-1, SKETCH_WIDTH)

@@ -23,6 +23,7 @@ SPELLINGS = {
     "dones": "done",
     "timeouts": "timeout truncation truncated",
     "masks": "mask",
+    "filled": "",  # It is 0 on padding. No name says so for certain.
     "ends": "episodeterminal episodeend",
     "starts": "episodestart isfirst",
     "episode": "episodeid episode episodeindex episodeidx episodenumber episodeno epsid epid ep "
@@ -32,7 +33,7 @@ SPELLINGS = {
     "time": "timestamp datetime time date",
 }
 VECTORS = ("observations", "next_observations", "actions")
-FLAGS = ("terminals", "dones", "timeouts", "masks", "ends", "starts")
+FLAGS = ("terminals", "dones", "timeouts", "masks", "filled", "ends", "starts")
 PLACES = ("episode", "stream", "step", "time")  # They say where a row belongs.
 Roles = dict[str, list[str]]
 
@@ -88,7 +89,7 @@ def assign(shapes: Mapping[str, tuple], picks: Picks, report: LoadReport) -> Rol
         named = {name for other in patterns if other != role for name in patterns[other]}
         if role == "observations":
             named |= {key for other in roles if other != role for key in roles[other]}
-            named |= set(_counterparts(own, keys).values())
+            named |= set(counterparts(own, keys).values())
         roles[role] = [key for key in own if key in patterns[role] or key not in named]
         lost = set(roles.get("rewards", ())) & set(own) - set(roles[role])
         if lost and patterns[role] != ["*"]:
@@ -97,7 +98,7 @@ def assign(shapes: Mapping[str, tuple], picks: Picks, report: LoadReport) -> Rol
     free = {key: shapes[key] for key in keys if key not in taken}
     usual = _by_name(free, [role for role in SPELLINGS if role not in roles], report)
     if "observations" in roles and "next_observations" not in roles:
-        following = _counterparts(roles["observations"], list(free))
+        following = counterparts(roles["observations"], list(free))
         whole = len(following) == len(roles["observations"])
         usual["next_observations"] = list(following.values()) if whole else []
     roles = usual | roles
@@ -181,7 +182,7 @@ def _parse(key: str) -> tuple[str | None, int, str, str]:
     return None, 0, key, ""
 
 
-def _counterparts(observed: list[str], keys: list[str]) -> dict[str, str]:
+def counterparts(observed: list[str], keys: list[str]) -> dict[str, str]:
     """For each observed key that has one, the key of its next value."""
     by_word = {_word(key): key for key in keys}
     by_rest = {found[3]: key for key in keys if (found := _parse(key))[0] == "next_observations"}

@@ -21,7 +21,7 @@ class Rows:
     rewards: np.ndarray
     next_observations: np.ndarray | None
     task_ends: np.ndarray  # No value follows.
-    stops: np.ndarray  # Flagged as an episode's end, unless the recording plainly goes on.
+    stops: np.ndarray  # Flagged as an episode's end, unless the log says that it goes on.
     limits: np.ndarray  # Flagged as an episode's end in any case.
     episodes: np.ndarray  # These two are as in `ordering.Order`.
     breaks: np.ndarray
@@ -44,11 +44,11 @@ def read(table: Table, drop_incomplete: bool) -> Rows:
     rewards = table.matrix("rewards") if "rewards" in table else np.zeros_like(done[:, :1])
     following = table.matrix("next_observations") if "next_observations" in table else None
     flags = {role: table.flag(role) for role in roles.FLAGS}
-    padding = _padding(table, flags, [done, rewards, seen], following)
+    padding = _padding(table, flags, [done, rewards, seen])
     task_ends, stops, limits = _endings(table, flags)
     if padding.all():
         table.report.fail("every row is padding.")
-    order = ordering.arrange(table, np.flatnonzero(~padding), seen, stops | limits)
+    order = ordering.arrange(table, np.flatnonzero(~padding), [seen, done, rewards], stops | limits)
     finals = _finals(table, order, stops | limits)
     table.incomplete &= ~finals
     if not drop_incomplete:
@@ -93,53 +93,21 @@ def _endings(table: Table, flags: dict[str, np.ndarray]) -> tuple[np.ndarray, ..
     return dones & ~flags["timeouts"], dones, limits
 
 
-def _padding(
-    table: Table,
-    flags: dict[str, np.ndarray],
-    values: list[np.ndarray],
-    following: np.ndarray | None,
-) -> np.ndarray:
-    """Rows that only fill up an array. A mask that marks them loses its role."""
-    if table.certain:
-        return np.zeros(table.rows, bool)
-    blank = np.ones(table.rows, bool)
-    for array in values + ([] if following is None else [following]):
-        if blank.any():
-            blank &= ~array.any(axis=1)
-    padding = np.zeros(table.rows, bool)
-    if "masks" in table and "masks" not in table.picks and _marks_padding(table, flags, blank):
-        name, padding = table.name("masks"), ~flags["masks"]
-        table.roles["padding"] = table.roles.pop("masks")
-        advice = f"if it is 0 where the task ended, set 'masks' to {name} in columns"
-        table.report.drop(np.flatnonzero(padding), f"padding, by {name} ({advice})")
-
-    # The end of a buffer that was never filled: zeros up to the end of a recording.
-    blank &= ~(flags["terminals"] | flags["dones"] | flags["timeouts"] | padding | table.incomplete)
-    if blank.any():
-        recordings = table.recordings()
-        bottoms = np.flatnonzero(np.diff(recordings, append=-1))
-        last_used = np.maximum.accumulate(np.where(blank, -1, np.arange(table.rows)))[bottoms]
-        unfilled = (np.arange(table.rows) > last_used[recordings - 1]) & ~blank.all()
-        table.report.drop(np.flatnonzero(unfilled), "all zeros, as in a buffer that is not full")
-        padding |= unfilled
+def _padding(table: Table, flags: dict[str, np.ndarray], values: list[np.ndarray]) -> np.ndarray:
+    """The rows that `filled` leaves out. A mask that may mean the same must be named."""
+    if "masks" in table and not (table.certain or "masks" in table.picks):
+        name, off = table.name("masks"), ~flags["masks"]
+        are_blank = off.any() and not any(array[off].any() for array in values)
+        if are_blank or not table.roles["masks"][0].lower().endswith("s"):  # OGBench's is plural.
+            if off.any():
+                table.report.fail(
+                    f"{name} may be 0 on padding, or where the task ended. In columns, name it as "
+                    "'filled' for the one, and as 'masks' for the other."
+                )
+            table.ignore("masks", None)
+    padding = ~flags["filled"] & ("filled" in table)
+    table.report.drop(np.flatnonzero(padding), "padding", warn=False)
     return padding
-
-
-def _marks_padding(table: Table, flags: dict[str, np.ndarray], blank: np.ndarray) -> bool:
-    off, ended = ~flags["masks"], flags["terminals"] | flags["dones"]
-    if off.any() and blank[off].all():
-        return True
-    if "terminals" not in table and "dones" not in table:
-        return False
-    if not table.roles["masks"][0].lower().endswith("s"):
-        # It is the plural, as in OGBench, if it only picks out some of the episodes' last rows.
-        return not off.any() or (off & ~ended).any() or (off[1:] & off[:-1]).mean() > off.mean() / 2
-    if ended.any() and not off.any():
-        table.report.warn(
-            f"{table.name('masks')} is never 0, so no task ends. If it only marks real rows, set "
-            "'masks' to None in columns."
-        )
-    return False
 
 
 def _compact(array: np.ndarray, rows: np.ndarray) -> np.ndarray:

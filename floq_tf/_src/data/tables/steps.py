@@ -45,8 +45,11 @@ class Steps:
     warnings: list[str] = dataclasses.field(default_factory=list)
     lines: np.ndarray | None = None  # Each row's, in a text file.
     stream_length: int | None = None  # It holds several recordings of so many rows each.
+    time_axis: int | None = None  # Of arrays with two leading axes, if the format says which.
+    scaled_actions: bool | None = False  # To [-1, 1]. With None, the format allows both.
     certain: bool = False  # The format says where episodes end, so nothing needs guessing.
     env_name: str | None = None  # Where the data came from, if it says so.
+    reference_returns: list[float] | None = None  # Of a random policy and an expert, if it says so.
 
 
 def whole(column: Any) -> np.ndarray:

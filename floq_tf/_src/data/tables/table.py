@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from floq_tf._src.data.tables import advice, timestamps
 from floq_tf._src.data.tables.cells import BadCell, Cells
 from floq_tf._src.data.tables.columns import Columns
-from floq_tf._src.data.tables.image_columns import SKETCH_WIDTH, ImageColumn
+from floq_tf._src.data.tables.image_columns import CHECKSUM_BYTES, ImageColumn
 from floq_tf._src.data.tables.steps import Picks, Steps, in_pieces, whole
 from floq_tf._src.utils import memory, progress
 
@@ -30,11 +30,11 @@ class Table(Columns):
     def matrix(self, role: str) -> np.ndarray:
         """A new float32 array [rows, width]. A value that is not there is 0, and `incomplete`.
 
-        It ends with the sketches of the role's `image_columns`.
+        It ends with the checksums of the role's `image_columns`.
         """
         numbers, images = self.split(role)
         left, width = 0, sum(map(self._width, numbers))
-        result = memory.empty((self.rows, width + SKETCH_WIDTH * len(images)), np.float32)
+        result = memory.empty((self.rows, width + CHECKSUM_BYTES * len(images)), np.float32)
         self.image_columns[role] = [
             ImageColumn(
                 [file.columns[key] for file in self._files],
@@ -44,7 +44,9 @@ class Table(Columns):
             for key in images
         ]
         if images:
-            result[:, width:] = np.hstack([camera.sketches for camera in self.image_columns[role]])
+            result[:, width:] = np.hstack(
+                [camera.checksum_bytes() for camera in self.image_columns[role]]
+            )
         with progress.bar(f"Reading {role}", result.size, "value") as bar:
             for key in numbers:
                 extremes = []
@@ -61,9 +63,14 @@ class Table(Columns):
         return result
 
     def column(self, key: str) -> np.ndarray:
-        """Any column: as float64 [rows] or [rows, width] if it holds numbers, and else as text."""
+        """Any column: as float64 [rows] or [rows, width] if it holds numbers, and else as text.
+
+        True and false count as numbers, and words such as ON and OFF do not.
+        """
         self.check_column(key)
         parts = [file.columns[key] for file in self._files]
+        if any(x.has_words() if isinstance(x, Cells) else x.dtype.kind in "SU" for x in parts):
+            return self.text(key)
         try:
             values = np.concatenate(
                 [x.numbers() if isinstance(x, Cells) else whole(x) for x in parts], dtype=float
@@ -210,11 +217,11 @@ class Table(Columns):
             return column
         array = whole(column).ravel()
         if array.dtype.kind in "mM":
-            array = np.where(np.isnat(array), np.nan, array.astype(np.int64))
+            array = (array - np.zeros((), array.dtype)) / np.timedelta64(1, "s")
         elif array.dtype.kind == "f":
             array = array.astype(np.float64)
         if array.dtype.kind in "SO":
             array = np.array(
-                [x.decode("latin-1") if isinstance(x, bytes) else str(x) for x in array]
+                [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in array]
             )
         return Cells(pa.array(array.astype(array.dtype.newbyteorder("=")), from_pandas=True))

@@ -22,8 +22,10 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 
 
 def read(cells: Cells) -> np.ndarray:
-    """[rows] of float64, with NaN for an empty cell."""
-    if pa.types.is_temporal(kind := cells.values.type):
+    """[rows] of float64, with NaN for an empty cell. Dates are in seconds."""
+    if pa.types.is_timestamp(kind := cells.values.type) or pa.types.is_date(kind):
+        return _seconds(cells.values.cast(pa.timestamp("us"), safe=False))
+    if pa.types.is_temporal(kind):
         return _floats(cells.values.cast(pa.int64() if kind.bit_width == 64 else pa.int32()))
     try:
         return _unpacked(cells.numbers()[:, 0].astype(np.float64))
@@ -33,7 +35,9 @@ def read(cells: Cells) -> np.ndarray:
     text = cells.text()
     for zone in ("UTC", None):
         with contextlib.suppress(pa.ArrowInvalid):  # ISO 8601, the quick way.
-            return _floats(text.cast(pa.timestamp("ns", zone)).cast(pa.int64()))
+            return _seconds(
+                text.cast(pa.timestamp("ns", zone)).cast(pa.timestamp("us"), safe=False)
+            )
     return _any_spelling(text)
 
 
@@ -103,6 +107,10 @@ def _midnight(day: str, order: str) -> float:
     except (ValueError, OverflowError):
         return np.nan
     return moment.replace(tzinfo=moment.tzinfo or datetime.timezone.utc).timestamp()
+
+
+def _seconds(microseconds: Any) -> np.ndarray:
+    return _floats(microseconds.cast(pa.int64())) / 1e6
 
 
 def _floats(values: Any) -> np.ndarray:

@@ -7,7 +7,7 @@ from floq_tf._src.data.tasks.dataset import Dataset
 
 Levels = list[list[float] | None]
 
-MOST_LEVELS, _MOST_LABELS = 10, 32
+MOST_LEVELS, _MOST_LABELS = 10, 1024
 _FEWEST_ROWS = 50  # Fewer may repeat their values by chance.
 _SAMPLE, _MOST_INPUTS = 50_000, 256
 
@@ -15,7 +15,8 @@ _SAMPLE, _MOST_INPUTS = 50_000, 256
 def levels(actions: np.ndarray) -> Levels:
     """Of each action that takes only a few values, apart from one glitch in a thousand rows."""
     if are_labels(actions):
-        return [np.unique(actions).tolist()]
+        values = np.unique(actions)
+        return [np.union1d(values[:: len(values) // _MOST_LABELS + 1], values[-1]).tolist()]
     found: Levels = []
     for column in actions[:: len(actions) // (4 * _SAMPLE) + 1].T:
         values, counts = np.unique(column, return_counts=True)
@@ -26,9 +27,11 @@ def levels(actions: np.ndarray) -> Levels:
 
 
 def are_labels(actions: np.ndarray) -> bool:
-    """Whether they are one column of small whole numbers, as discrete actions are logged."""
-    is_small = actions.shape[1] == 1 and 0 <= actions.min() < actions.max() < _MOST_LABELS
-    return bool(is_small and (actions % 1 == 0).all())
+    """Whether they are one column of whole numbers, as discrete actions are logged."""
+    is_exact = (
+        actions.shape[1] == 1 and np.abs(actions).max() < 2**23
+    )  # Larger floats are all whole.
+    return bool(is_exact and np.ptp(actions) and (actions % 1 == 0).all())
 
 
 def are_one_hot(actions: np.ndarray) -> bool:
@@ -49,9 +52,10 @@ def rate_limits(data: Dataset) -> list[float | None]:
     largest = outliers.find(moves).high
     hits = np.isclose(moves, largest, rtol=1e-3).sum(axis=0)
     is_limited = (hits >= max(10, len(moves) // 2000)) & (largest < (bounds.high - bounds.low) / 2)
+    have_few = [0 < len(own or ()) <= MOST_LEVELS for own in levels(data.actions)]
     return [
-        float(f"{limit:.4g}") if limited and limit and not few else None
-        for limit, limited, few in zip(largest, is_limited, levels(data.actions), strict=True)
+        float(f"{limit:.4g}") if limited and limit and not is_few else None
+        for limit, limited, is_few in zip(largest, is_limited, have_few, strict=True)
     ]
 
 

@@ -4,18 +4,19 @@ import copy
 import functools
 import hashlib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from floq_tf._src.data.readers import sources
-from floq_tf._src.data.tables import formulas, roles, transitions
+from floq_tf._src.data.tables import formulas, roles
 from floq_tf._src.data.tables.columns import as_columns
 from floq_tf._src.data.tables.load_report import LoadReport
 from floq_tf._src.data.tables.steps import Picks, Steps
 from floq_tf._src.data.tables.streams import Stream, View, next_ids
 from floq_tf._src.data.tables.table import Table
+from floq_tf._src.data.tables.transitions import Autoreset, assemble
 from floq_tf._src.utils import images, memory, typos
 from floq_tf._src.utils.errors import InputError
 from floq_tf._src.utils.spec import Layout, Transition
@@ -61,8 +62,10 @@ class Dataset:
     name: str
     report: LoadReport
     env_name: str | None
+    reference_returns: list[float] | None
     incumbent: str | None
     is_simulated: bool
+    scaled_actions: bool | None  # To [-1, 1]. With None, they may be.
     checksums: list[np.ndarray]  # For each camera, of those rows' frames.
 
     def __init__(self, **arrays: Any):
@@ -91,6 +94,9 @@ class Dataset:
         *,
         reward: formulas.Reward | None = None,
         incumbent: str | None = None,
+        time_axis: int | None = None,
+        autoreset: Autoreset = None,
+        scaled_actions: bool | None = None,
     ) -> "Dataset":
         """Reads a log in any of the formats in docs/log-formats.md.
 
@@ -103,6 +109,10 @@ class Dataset:
             column's name to an array. See docs/own-data.md#your-own-reward.
           incumbent: a condition such as "mode == 'AUTO'" for the rows in which today's controller
             acted. `estimate` then compares a policy with those alone.
+          time_axis: 0 for arrays [T, N, ...] from N environments, and 1 for [N, T, ...].
+          autoreset: how those were reset: 'next_step', 'same_step' or 'disabled'.
+          scaled_actions: whether the log's actions are scaled to [-1, 1]. `fit` and `estimate` then
+            scale them back to the bounds. By default as the format says.
 
         Returns:
           The checked transitions.
@@ -114,19 +124,17 @@ class Dataset:
         """
         if not (reward is None or callable(reward)):
             raise InputError(f"reward must be a function of (row, next_row), not {reward!r}.")
-        table = sources.table(source, columns, rewarded=reward is None)
-        return cls.of_table(table, drop_incomplete, reward, incumbent)
+        if time_axis not in (None, 0, 1):
+            raise InputError(f"time_axis must be 0 or 1, not {time_axis!r}.")
+        if autoreset not in (None, *(modes := get_args(get_args(Autoreset)[0]))):
+            raise InputError(f"autoreset must be one of {modes}, not {autoreset!r}.")
+        table = sources.table(source, columns, reward is None, time_axis)
+        return cls.of_table(table, drop_incomplete, reward, incumbent, autoreset, scaled_actions)
 
     @classmethod
-    def of_table(
-        cls,
-        table: Table,
-        drop_incomplete: bool = False,
-        reward: formulas.Reward | None = None,
-        incumbent: str | None = None,
-    ) -> "Dataset":
+    def of_table(cls, table: Table, *options: Any) -> "Dataset":
         dataset = cls.__new__(cls)
-        dataset._read(table, drop_incomplete, reward, incumbent)
+        dataset._read(table, *options)
         return dataset
 
     @classmethod
@@ -238,6 +246,24 @@ class Dataset:
         named = self._is_incumbent
         return np.ones(len(self), bool) if named is None else named[self.origins]
 
+    def unscale_actions(self, low: ArrayLike, high: ArrayLike) -> None:
+        """From [-1, 1] to these bounds, if they are scaled. RLlib clips them so as it acts."""
+        low, high = np.asarray(low, np.float32), np.asarray(high, np.float32)
+        if self.scaled_actions is False:
+            return
+        is_known = self.scaled_actions or ((low == -1).all() and (high == 1).all())
+        fit = all(
+            np.isfinite(x).all() and x.size in (1, self.actions.shape[1]) for x in (low, high)
+        )
+        if not (is_known and fit):
+            self.report.fail(
+                "the actions may be scaled to [-1, 1]. If so, set Task.scaled_actions = True, and "
+                "name the environment or Task.action_low and Task.action_high. To take them as "
+                "they are written, set it to False. Dataset.load has that argument too."
+            )
+        self.actions = low + (self.actions.clip(-1, 1) + 1) / 2 * (high - low)
+        self.scaled_actions = False
+
     def cut(self, row: int) -> None:
         """Ends an episode before this row, as a time limit would."""
         self.ends = np.where(np.arange(len(self)) == row - 1, np.float32(1), self.ends)
@@ -280,8 +306,11 @@ class Dataset:
         drop_incomplete: bool = False,
         reward: formulas.Reward | None = None,
         incumbent: str | None = None,
+        autoreset: Autoreset = None,
+        scaled_actions: bool | None = None,
     ) -> None:
         self.name, self.report, self.env_name = table.report.name, table.report, table.env_name
+        self.reference_returns = None if reward else table.reference_returns
         if reward and "rewards" in table:
             table.ignore("rewards", None)
         self.incumbent = incumbent
@@ -290,9 +319,16 @@ class Dataset:
         self.is_simulated = False
         self.cameras = table.cameras()
         try:
-            rows, self._streams, self._apart = transitions.assemble(table, drop_incomplete, reward)
+            found = assemble(table, drop_incomplete, reward, autoreset)
         except MemoryError:
             table.report.fail(f"the {table.rows:,} rows need more memory than this process has.")
+        rows, self._streams, self._apart = found
+        self.scaled_actions = table.scaled_actions if scaled_actions is None else scaled_actions
+        if scaled_actions is None and self.scaled_actions is not False:
+            if not (rows.actions % 1).any():  # Discrete ones are never scaled.
+                self.scaled_actions = False
+            else:
+                self.report.notes.append("Its actions may be scaled: see Task.scaled_actions.")
         self.actions, self.rewards, self.origins = rows.actions, rows.rewards, rows.origins
         self.masks, self.ends = (x.astype(np.float32) for x in (~rows.task_ends, rows.episodes))
         self.checksums = [camera.checksums for camera in table.image_columns["observations"]]

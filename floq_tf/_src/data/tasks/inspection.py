@@ -21,6 +21,8 @@ Bounds = Finite | tuple[Finite, ...] | None
 
 ACTION_SLACK = 0.1  # Of the bounds' width. Exploration noise is often logged before clipping.
 _PIECE = 2**16
+_FAR_WIDER = 20  # Than the data's actions. Scaled by such bounds, they would all look alike.
+_CODES = 999, 9999, 99999, 999999, 32767, 32768, 65535  # That loggers write for a missing value.
 
 
 def inspect(
@@ -36,10 +38,16 @@ def inspect(
     ):
         layout = env.layout
     action_low, action_high = _action_bounds(parts, env, low, high)
-    found = _outliers(training, "observations", "They are left out of the normalisation.")
+    for role, values in ("observations", training.vectors), ("rewards", training.rewards[:, None]):
+        if place := _missing_value(training, values):
+            training.report.warn(
+                f"{role!r} is {place}, and is learned from as it is. If it stands for a missing "
+                "value, empty those cells, and set Task.drop_incomplete = True."
+            )
+    # Outliers stay in the data. They only do not decide the scale of the networks' inputs.
+    is_logged = not training.is_simulated
+    found = (outliers.find if is_logged else outliers.Outliers.none)(training.vectors)
     mean, std = outliers.mean_and_std(training.vectors, found)
-    found = found or outliers.Outliers.none(training.vectors)
-    _outliers(training, "rewards", "They are learned as they are, and widen the range of Q.")
     spec = Spec(
         observation_mean=mean.tolist(),
         observation_std=std.tolist(),
@@ -58,8 +66,10 @@ def inspect(
         median_actions=np.quantile(training.actions[:_PIECE], 0.5, 0, method="lower").tolist(),
         largest_action_change=outliers.find(actuators.changes(training)).high.tolist(),
         change_scale=_change_scale(training).tolist(),
+        reference_returns=training.reference_returns,
     )
-    check_data(spec, parts, env)
+    check_data(spec, parts)
+    check_actions(spec, parts)
     return spec
 
 
@@ -71,25 +81,26 @@ def check_bounds(spec: Spec, low: Bounds, high: Bounds) -> None:
             raise InputError(f"action_{side} = {given}, but the agent was trained with {kept}.")
 
 
-def check_data(spec: Spec, parts: list[Dataset], env: Env | None) -> None:
-    low, high = np.array(spec.action_low), np.array(spec.action_high)
-    slack = ACTION_SLACK * (high - low) + 1e-6
+def check_data(spec: Spec, parts: list[Dataset]) -> None:
     for part in parts:
         if part.cameras != spec.camera_layout:
             has, takes = map(images.described, (part.cameras, spec.camera_layout))
             part.report.fail(f"the observations have {has}, but the agent takes {takes}.")
         sizes = spec.observation_size, spec.action_size
         _check_fit(part, *sizes, (spec.observation_layout, spec.action_layout), "the agent")
+
+
+def check_actions(spec: Spec, parts: list[Dataset]) -> None:
+    low, high = np.array(spec.action_low), np.array(spec.action_high)
+    slack = ACTION_SLACK * (high - low) + 1e-6
+    for part in parts:
         if (part.actions.min(0) < low - slack).any() or (part.actions.max(0) > high + slack).any():
-            outside = (part.actions < low - slack) | (part.actions > high + slack)
-            if not env:  # They set no bounds, and are clipped.
-                outside[outliers.find(part.actions).rows] = False
-            for row, i in np.argwhere(outside)[:1]:
-                part.report.fail(
-                    f"'actions' is {part.actions[row, i]:g} in {part.place(row)}, column {i}, well "
-                    f"outside the bounds [{low[i]:g}, {high[i]:g}]. Actions must be in the "
-                    "environment's own units."
-                )
+            row, i = np.argwhere((part.actions < low - slack) | (part.actions > high + slack))[0]
+            part.report.fail(
+                f"'actions' is {part.actions[row, i]:g} in {part.place(row)}, column {i}, well "
+                f"outside the bounds [{low[i]:g}, {high[i]:g}]. Actions must be in the "
+                "environment's own units."
+            )
 
 
 def check_chunks(data: Dataset, length: int) -> None:
@@ -166,6 +177,11 @@ def _action_bounds(
             _check_fit(
                 part, env.observation_size, env.action_size, (env.layout, None), "the environment"
             )
+            own, wanted = part.action_layout or [], env.action_layout or []
+            if own != wanted and sorted(own) == sorted(wanted):
+                part.report.fail(
+                    f"list the actions in the environment's order: {list(dict(wanted))}."
+                )
         _warn_of_another_environment(parts[0], env)
     elif (low is None or high is None) and actuators.are_one_hot(parts[0].actions):
         parts[0].report.fail(
@@ -174,20 +190,26 @@ def _action_bounds(
             "between make sense, set Task.action_low and Task.action_high."
         )
     size = parts[0].actions.shape[1]
-    bounds, sources, seen = [], set(), None
-    for side, given in (("low", low), ("high", high)):
+    offered = np.tile([[-np.inf], [np.inf]], size)
+    if env:
+        box: Any = env.action_space
+        offered = np.array([box.low, box.high], np.float64)
+        used, width = np.ptp(parts[0].actions, axis=0), np.ptp(offered, axis=0)
+        is_far_wider = (width > _FAR_WIDER * used) & (used > 0) & ~env.is_whole & np.isfinite(width)
+        offered = np.where(is_far_wider, [[-np.inf], [np.inf]], offered)
+    bounds, sources = [], set()
+    for i, (side, given) in enumerate([("low", low), ("high", high)]):
         if given is not None:
             if np.size(given) not in (1, size):
                 raise InputError(
                     f"Task.action_{side} has {np.size(given)} values for {size} actions."
                 )
             bound, source = np.broadcast_to(given, size), "the settings"
+        elif np.isfinite(offered[i]).all():
+            bound, source = offered[i], "the environment"
         else:
-            bound = getattr(env.action_space, side) if env else np.full(size, np.inf)
-            source = "the environment" if np.isfinite(bound).all() else "the data"
-            if source == "the data":
-                seen = seen or _action_range(parts, clips=env is None)
-                bound = np.where(np.isfinite(bound), bound, seen[side])
+            logged = _logged_range(parts)[i]
+            bound, source = np.where(np.isfinite(offered[i]), offered[i], logged), "the data"
         bounds.append(np.asarray(bound, np.float32))
         sources.add(source)
     if (bounds[0] > bounds[1]).any():
@@ -196,39 +218,29 @@ def _action_bounds(
     return bounds[0], bounds[1]
 
 
-def _action_range(parts: list[Dataset], clips: bool) -> dict[str, np.ndarray]:
-    low, high = [], []
+def _logged_range(parts: list[Dataset]) -> np.ndarray:
+    """[2, A]. A rare large action counts like any other."""
     for part in parts:
-        found = (
-            _outliers(
-                part,
-                "actions",
-                "Unless Task.action_low and action_high hold them, they are clipped.",
+        if place := _missing_value(part, part.actions):
+            part.report.fail(
+                f"'actions' is {place}, which may stand for a missing value. Then empty those "
+                "cells, and set Task.drop_incomplete = True. If it is real, set Task.action_low "
+                "and Task.action_high."
             )
-            if clips
-            else None
-        )
-        low.append(found.low if found else part.actions.min(axis=0))
-        high.append(found.high if found else part.actions.max(axis=0))
-    return {"low": np.min(low, axis=0), "high": np.max(high, axis=0)}
+    extremes = np.vstack([[part.actions.min(axis=0), part.actions.max(axis=0)] for part in parts])
+    return np.array([extremes.min(axis=0), extremes.max(axis=0)], np.float64)
 
 
-def _outliers(data: Dataset, role: str, consequence: str) -> outliers.Outliers | None:
+def _missing_value(data: Dataset, values: np.ndarray) -> str | None:
+    """Where a usual code for one lies far from all else in its column."""
     if data.is_simulated:
         return None
-    # Where the task ends, a bonus or a penalty is to be expected.
-    is_expected = (data.masks == 0) & (data.masks.mean() > 0.5)
-    rewards = np.where(is_expected, np.median(data.rewards[:_PIECE]), data.rewards)
-    values = {"observations": data.vectors, "actions": data.actions}.get(role, rewards[:, None])
-    if len((found := outliers.find(values)).rows):
-        i = found.column(values)
-        places = data.report.places(data.origins[found.rows])
-        data.report.warn(
-            f"a few {role} lie far from the rest, in {places}: "
-            f"column {i} is {values[found.rows[0], i]:g}, and else from {found.low[i]:g} to "
-            f"{found.high[i]:g}. {consequence} If they are faults, remove them."
-        )
-    return found
+    found = outliers.find(values)
+    odd = values[found.rows]
+    is_code = np.isin(np.abs(odd), _CODES) & ((odd < found.low) | (odd > found.high))
+    for row, i in np.argwhere(is_code)[:1]:
+        return f"{odd[row, i]:g} in {data.place(found.rows[row])}, column {i}"
+    return None
 
 
 def _warn_of_another_environment(data: Dataset, env: Env) -> None:
@@ -242,7 +254,7 @@ def _warn_of_another_environment(data: Dataset, env: Env) -> None:
     ):
         data.report.warn(
             f"the actions fill [-1, 1], but the environment's reach {box.high.max():g}. If they "
-            "were scaled, as stable-baselines3 and RLlib do, scale them back."
+            "were scaled, as stable-baselines3 and RLlib do, set Task.scaled_actions = True."
         )
 
 

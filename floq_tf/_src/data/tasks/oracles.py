@@ -12,7 +12,8 @@ import gymnasium
 import numpy as np
 
 from floq_tf._src.data.tasks.ant_walker import AntWalker
-from floq_tf._src.envs.make import global_generator, quietly
+from floq_tf._src.envs.generators import global_generator
+from floq_tf._src.envs.make import quietly
 from floq_tf._src.utils import extras, rendering
 
 

@@ -17,11 +17,6 @@ class Outliers(NamedTuple):
     def none(cls, values: np.ndarray) -> "Outliers":
         return cls(np.zeros(0, int), values.min(axis=0), values.max(axis=0))
 
-    def column(self, values: np.ndarray) -> int:
-        """One in which the first of these rows is an outlier."""
-        first = values[self.rows[0]]
-        return int(((first < self.low) | (first > self.high)).argmax())
-
 
 def find(values: np.ndarray) -> Outliers:
     """Among values [N, D]."""

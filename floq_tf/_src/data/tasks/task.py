@@ -5,12 +5,13 @@ import functools
 import logging
 import os
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pydantic
 
 from floq_tf._src.data.readers import minari_datasets, sources
+from floq_tf._src.data.tables.transitions import Autoreset
 from floq_tf._src.data.tasks import ogbench_data
 from floq_tf._src.data.tasks.dataset import Dataset
 from floq_tf._src.data.tasks.inspection import Bounds
@@ -62,6 +63,10 @@ class Task(Settings):
       columns: which columns play which part. With None they go by their usual names. See
         docs/own-data.md#columns.
       drop_incomplete: leaves out rows with an empty value, and splits their episodes there.
+      time_axis: 0 for a log of arrays [T, N, ...] from N environments, and 1 for [N, T, ...].
+      autoreset: how those were reset, in Gymnasium's terms. See docs/log-formats.md#two-readings.
+      scaled_actions: whether the log's actions are scaled to [-1, 1], and so must be scaled back to
+        the bounds. With None, its format decides.
       reward: a function that computes the rewards from the columns, as 'file.py:function' or
         'module:function'. See docs/own-data.md#your-own-reward.
       incumbent: a condition such as "mode == 'AUTO'" for the rows in which today's controller
@@ -78,6 +83,8 @@ class Task(Settings):
       action_low: one number, or one for each dimension. None is the environment's bound, or else
         the data's.
       action_high: as `action_low`.
+      check_observations: refuses an environment whose observations are plainly not the data's. See
+        docs/own-data.md#your-environment.
     """
 
     env_name: Annotated[str | None, Rule("from None", lambda old, new, done: old is None)] = None
@@ -85,6 +92,9 @@ class Task(Settings):
     dataset: Annotated[Names, ALWAYS] = None  # The data may move, but not change.
     columns: Annotated[dict[str, Names] | None, ALWAYS] = None
     drop_incomplete: Annotated[bool, ALWAYS] = False
+    time_axis: Annotated[Literal[0, 1] | None, ALWAYS] = None
+    autoreset: Annotated[Autoreset, ALWAYS] = None
+    scaled_actions: Annotated[bool | None, ALWAYS] = None
     reward: Annotated[str | None, ALWAYS] = None
     incumbent: Annotated[str | None, ALWAYS] = None
     random_episodes: CountOrZero = 0
@@ -93,6 +103,7 @@ class Task(Settings):
     validation_fraction: Fraction = 0.05
     action_low: Bounds = None
     action_high: Bounds = None
+    check_observations: Annotated[bool, ALWAYS] = True
 
     @classmethod
     def of_gin(cls) -> "Task":
@@ -120,18 +131,21 @@ class Task(Settings):
             )
         return str(ogbench_id._replace(task=self.task_id))
 
-    def simulator(self) -> str | None:
+    def simulator(self, for_evaluation: bool = True) -> str | None:
         """`environment`, or that of a Minari dataset where it is the same or none is named."""
         named = self.environment
         if not minari_datasets.is_minari(self.dataset):
             return named
-        if not (own := minari_datasets.environment(str(self.dataset))):
+        if not (own := minari_datasets.environment(str(self.dataset), for_evaluation)):
             return named
         if named:
             same = own.split()[0].rpartition(":")[2] == named.rpartition(":")[2]
             return " ".join([named, *own.split(maxsplit=1)[1:]]) if same else named
         try:
-            make_env(own).close()
+            with user_code.named_by(str(self.dataset)):
+                make_env(own).close()
+        except user_code.Untrusted:
+            raise
         except InputError as error:
             log.warning("There will be no rollouts. %s", error.message.splitlines()[0])
             return None
@@ -140,8 +154,12 @@ class Task(Settings):
 
     def read_logs(self, needs_rewards: bool = True) -> Dataset:
         reward = user_code.function(self.reward, "Task.reward") if self.reward else None
-        table = sources.table(self.dataset, self.columns, needs_rewards and not reward)
-        return Dataset.of_table(table, self.drop_incomplete, reward, self.incumbent)
+        table = sources.table(
+            self.dataset, self.columns, needs_rewards and not reward, self.time_axis
+        )
+        return Dataset.of_table(
+            table, self.drop_incomplete, reward, self.incumbent, self.autoreset, self.scaled_actions
+        )
 
     @property
     def has_source(self) -> bool:
@@ -195,6 +213,7 @@ class Task(Settings):
     def split(
         self, dataset: Dataset, source: Source, env: Env | None, earlier: Source | None
     ) -> Data:
+        dataset.unscale_actions(*self._bounds(env))
         held = (earlier or {}).get("held_out_episodes")
         cut = (earlier or {}).get("cut_at") if held is not None else self._row_to_cut(dataset, env)
         if cut and cut < len(dataset):
@@ -217,6 +236,12 @@ class Task(Settings):
         for part in data.parts if self.sparse_rewards else ():
             part.rewards = np.where(part.masks == 0, 0, -1).astype(np.float32)
         return data
+
+    def _bounds(self, env: Env | None) -> list[Any]:
+        """The low and the high one, from the settings or the environment, or else infinite."""
+        own = {"low": self.action_low, "high": self.action_high}
+        box = env and env.action_space
+        return [getattr(box, side, np.inf) if x is None else x for side, x in own.items()]
 
     def _row_to_cut(self, dataset: Dataset, env: Env | None) -> int | None:
         """A log that never stops has no episode to hold out, so its last segment becomes one."""
@@ -245,9 +270,9 @@ def random_dataset(env: Env, episodes: int) -> Dataset:
 
     def policy(*_: Any) -> np.ndarray:
         shape = 100, *box.shape
-        if env.action_levels:
+        if env.is_whole.all():
             return np.asarray(random.integers(box.low, box.high, shape, endpoint=True), np.float32)
-        return random.uniform(box.low, box.high, shape).astype(np.float32)
+        return env.nearest(random.uniform(box.low, box.high, shape).astype(np.float32))
 
     played = [play(env, policy, seeds.derive(0, "random data", i)) for i in range(episodes)]
     last = [np.arange(len(one.rewards)) == len(one.rewards) - 1 for one in played]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from floq_tf._src.envs.make import Env
-from floq_tf._src.utils import cli
+from floq_tf._src.utils import cli, user_code
 from floq_tf._src.utils.processes import Ask, Workers
 
 EPISODE_LENGTH = 1000
@@ -55,6 +55,8 @@ def _measure_worker() -> Callable[[tuple, Ask], dict[str, Any]]:
 
     def job(task: tuple, ask: Ask) -> dict[str, Any]:
         measure, files, bindings, repeats = task
-        return getattr(measures, measure)(Config.parse(files, bindings), repeats)
+        with user_code.trusting(True):  # The command has parsed these files before.
+            config = Config.parse(files, bindings)
+        return getattr(measures, measure)(config, repeats)
 
     return job

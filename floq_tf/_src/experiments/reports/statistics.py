@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from rliable import library, metrics
 
-from floq_tf._src.envs.make import global_generator
+from floq_tf._src.envs.generators import global_generator
 from floq_tf._src.experiments.reports.scores import Scores
 
 AGGREGATES = {
@@ -36,7 +36,9 @@ class Comparison:
     seeds: dict[str, int]
     aggregates: dict[str, Estimate]  # In the order of AGGREGATES.
     profiles: dict[str, Estimate]  # The share of runs above each of THRESHOLDS.
-    improvements: dict[str, Estimate]  # The probability of beating the baseline.
+    improvements: dict[
+        str, Estimate
+    ]  # The probability of beating the baseline. It needs two seeds.
 
 
 def compare(scores: Scores, baseline: str | None, resamples: int) -> list[Comparison]:
@@ -81,7 +83,7 @@ def _compare_on(tasks: list[str], scores: Scores, wanted: str, resamples: int) -
         {
             agent: _bootstrap(probability_of_improvement, resamples, matrix, matrices[baseline])
             for agent, matrix in matrices.items()
-            if agent != baseline
+            if agent != baseline and min(len(matrix), len(matrices[baseline])) > 1
         },
     )
 

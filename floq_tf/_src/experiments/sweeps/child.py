@@ -24,6 +24,7 @@ def main(folder: Path, share: Share, flags: list[str]) -> None:
     _HELD_UNTIL_EXIT.append(locks.acquire(folder / run.LOCK, wait=True))
     gin_files = [folder / run.CONFIG, *folder.glob(run.CALLBACKS)]
     sys.argv[1:] = [*(f"--gin_file={path}" for path in gin_files), f"--root_dir={folder}", *flags]
+    sys.argv.append("--trust_code")  # The sweep wrote these files, of those that it had checked.
     runpy.run_module("floq_tf.train", run_name="__main__")
 
 

@@ -106,6 +106,8 @@ def _parse(files: Sequence[str], params: Sequence[str]) -> Config:
     if any(param.partition("=")[0].strip().endswith("Agent.seed") for param in params):
         raise InputError("A sweep sets Agent.seed itself. Use --seeds, or `seeds` in a sweep file.")
     config = Config.parse(files, params, warn=False)
+    if config.init_from:
+        raise InputError("A sweep makes no warm starts: bind TrainingLoop.init_from = None.")
     config.task.check_source()
     config.task.environment  # noqa: B018 (it checks task_id)
     return config

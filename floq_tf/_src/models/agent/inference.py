@@ -18,7 +18,7 @@ from floq_tf._src.models.critic import CriticModule
 from floq_tf._src.models.flows import Steps
 from floq_tf._src.models.policy import PolicyModule, each_candidate
 from floq_tf._src.utils.actor import Actor
-from floq_tf._src.utils.errors import InputError
+from floq_tf._src.utils.errors import InputError, RunError
 from floq_tf._src.utils.graphs import traced
 from floq_tf._src.utils.observations import Observation
 from floq_tf._src.utils.settings import MAX_STEPS
@@ -105,11 +105,14 @@ class Inference:
         observations, single = inputs.read_observations(
             observations, self.spec, self.encoders.shapes
         )
+        has_actions = self.normalizer.history.first_actions
+        if has_actions and not np.all(self.normalizer.has_possible_actions(observations.vector)):
+            raise InputError("observations holds a previous action far beyond its bounds.")
         shape = (len(observations.vector), *self.noise_shape)
         noise = np.random.default_rng(seed).standard_normal(shape, np.float32)
         if deterministic:
             noise[:] = self.fixed_noise()
-        actions = self._batch_actions(observations, noise).numpy()
+        actions = _finite(self._batch_actions(observations, noise), "An action")
         return actions[0] if single else actions
 
     def q(self, observations: Any, actions: ArrayLike, num_steps: int | None) -> np.ndarray:
@@ -127,7 +130,7 @@ class Inference:
         if len(actions) != (count := len(observations.vector)):
             raise InputError(f"Got {count} observations but {len(actions)} actions.")
         steps = np.full(len(actions), num_steps, np.int32)
-        q = self._batch_values(observations, actions, steps).numpy().mean(axis=(0, 2))
+        q = _finite(self._batch_values(observations, actions, steps), "Q").mean(axis=(0, 2))
         return q[0] if single else q
 
     @property
@@ -161,3 +164,11 @@ class Inference:
         if self.critic is None:
             raise InputError("This agent has no critic, so it has no Q.")
         return self.critic
+
+
+def _finite(values: tf.Tensor, name: str) -> np.ndarray:
+    if not np.isfinite(array := values.numpy()).all():
+        raise RunError(
+            f"{name} is not finite. Training has diverged, or an input is far too large."
+        )
+    return array

@@ -60,6 +60,25 @@ class Normalizer:
         actions = len(self.history.first_actions)
         return vectors[:, -actions - self._spec.observation_size : -actions] if actions else vectors
 
+    def in_range(self, vectors: tf.Tensor) -> tf.Tensor:
+        """[B]: whether every observation in a history is near the range of the data."""
+        limits = self._spec.observation_limits()
+        if limits is None:
+            return tf.ones([tf.shape(vectors)[0]], tf.bool)
+        return self._is_within(vectors, limits, None)
+
+    def has_possible_actions(self, vectors: tf.Tensor) -> tf.Tensor:
+        """[B]: false where an action in a history is nowhere that its actuator could stand."""
+        return self._is_within(vectors, None, self.actuators.possible)
+
+    def _is_within(self, vectors: tf.Tensor, *limits: np.ndarray | None) -> tf.Tensor:
+        """`limits` are those [2, O] of observations and [2, A] of actions, or None for none."""
+        widths = self._spec.observation_size, len(self.history.first_actions)
+        pairs = zip(limits, widths, strict=True)
+        step = [np.tile([[-np.inf], [np.inf]], n) if x is None else x for x, n in pairs]
+        low, high = np.tile(np.hstack(step, dtype=np.float32), self.history.vector)
+        return tf.reduce_all((vectors >= low) & (vectors <= high), axis=1)
+
     def actions(self, actions: tf.Tensor, vectors: tf.Tensor | None = None) -> tf.Tensor:
         """[B, A] or [B, h, A] -> [B, h * A], as taken after seeing `vectors`."""
         scaled = self.actuators.to_agent(self._chunks(actions), self._previous(vectors))

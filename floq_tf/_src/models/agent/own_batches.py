@@ -36,7 +36,7 @@ class OwnBatches:
         if not self._has_begun:
             self._begin(batch)
         self._check_rewards(batch["rewards"])
-        with hardware.tf32(self._tf32):
+        with hardware.tf32(self._tf32), hardware.explaining_memory():
             logs = {name: float(value) for name, value in self._train_step(batch).items()}
         model.progress.step += 1
         for name, value in logs.items():

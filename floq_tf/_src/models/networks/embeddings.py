@@ -14,14 +14,16 @@ from floq_tf._src.models.networks import kernels
 NUM_BINS = 50
 
 
-def hl_gauss(z: tf.Tensor, low: float, high: float, sigma: float) -> tf.Tensor:
+def hl_gauss(
+    z: tf.Tensor, low: float, high: float, sigma: float, bins: int = NUM_BINS
+) -> tf.Tensor:
     """The share of Normal(z, sigma bin widths) in each bin between low and high."""
-    position = (z - low) * (NUM_BINS / (high - low))  # In bin widths.
+    position = (z - low) * (bins / (high - low))  # In bin widths.
     # Beyond 8 sigma the masses near float32's underflow, so the features stop changing there.
-    position = tf.clip_by_value(position, -8 * sigma, NUM_BINS + 8 * sigma)
+    position = tf.clip_by_value(position, -8 * sigma, bins + 8 * sigma)
     # Measure the tail that faces away from z: the other CDF rounds to 1, and the masses to 0.
-    side = tf.where(position < NUM_BINS / 2, 1.0, -1.0)
-    tails = kernels.erfc(side * (tf.range(NUM_BINS + 1.0) - position) / (sigma * math.sqrt(2)))
+    side = tf.where(position < bins / 2, 1.0, -1.0)
+    tails = kernels.erfc(side * (tf.range(bins + 1.0) - position) / (sigma * math.sqrt(2)))
     return (tails[..., :-1] - tails[..., 1:]) / (tails[..., :1] - tails[..., -1:])
 
 
