@@ -73,7 +73,9 @@ def test_trains_resumes_exactly_and_exports(name, tmp_path):
     is_chunked = is_cloned or CHUNKED in bindings
     assert about["action_shape"] == ([5, 2] if is_chunked else [2])
     noise = random.normal(size=actor.noise_shape).astype(np.float32)
-    normalized = agent.model.normalizer.vectors(tf.constant(observations[:1]))
+    normalized = agent.model.inference.policy_observations(
+        Observation(tf.constant(observations[:1]))
+    )
     expected = agent.model.policy.act(normalized, noise).numpy().reshape(-1, 2)
     if is_cloned:  # Its exported policy is the whole agent.
         expected = agent.model.inference.actor().decide(Observation(observations[0]), noise)

@@ -300,7 +300,10 @@ def test_a_bad_row_leaves_the_others_alone(key, run):
     found = call(key[1], observations=observations, num_steps=np.int32([3, 1, 37, 8, 5000]))
     valid = found.pop("valid")
     assert valid.tolist() == [False, True, False, True, key[0] == "policy"]
-    assert all(np.isnan(x[~valid]).all() and np.isfinite(x[valid]).all() for x in found.values())
+    for name, values in found.items():  # Strict JSON has no NaN.
+        idle = floq_tf.load(run).model.spec.median_actions if name == "actions" else 0
+        np.testing.assert_allclose(values[~valid], np.broadcast_to(idle, values[~valid].shape))
+        assert np.isfinite(values).all()
     if key[0] == "critic" or key[1] == "deterministic":
         for name, values in call(key[1], slice(3, 4)).items():
             helpers.assert_close(values[0] * 1.0, (found | {"valid": valid})[name][3] * 1.0, 1e-5)

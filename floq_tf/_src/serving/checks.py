@@ -45,10 +45,13 @@ def good_rows(values: tf.Tensor, limit: int | None = None) -> tuple[tf.Tensor, s
 
 
 def where(good: tf.Tensor, values: tf.Tensor, other: ArrayLike) -> tf.Tensor:
+    """`values`, with `other` in each row that is not good."""
     if values.dtype == tf.uint8:  # Any image is good.
         return values
-    good = tf.reshape(good, [-1] + [1] * (values.shape.rank - 1))
-    return tf.where(good, values, np.asarray(other, values.dtype.as_numpy_dtype))
+    # tf2onnx writes `tf.where` as a sum of products, which would keep a NaN.
+    filler = tf.zeros_like(values[:1]) + np.asarray(other, values.dtype.as_numpy_dtype)
+    rows = (tf.range(tf.shape(values)[0]) + 1) * tf.cast(good, tf.int32)
+    return tf.gather(tf.concat([filler, values], 0), rows)
 
 
 def after(condition: tf.Tensor, message: str, values: tf.Tensor) -> tf.Tensor:

@@ -28,7 +28,7 @@ class Actuators:
         gaps = [np.diff(levels or [0]).max(initial=0) for levels in self.levels]
         self.max_change = np.maximum(self.max_change, gaps, dtype=np.float32)
         # An actuator may stand beyond its bounds, but only a missing value lies this far out.
-        margin = np.maximum(2 * self.radius, np.abs(self.center)) + 1e-6
+        margin = 5 * np.maximum(2 * self.radius, np.abs(self.center)) + 1e-6
         self.possible = np.array([self._low - margin, self._high + margin])
         self.is_limited = bool(np.isfinite(self.max_change).any())
         self.is_restricted = self.is_limited or any(self.levels)
