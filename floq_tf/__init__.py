@@ -1,7 +1,7 @@
 """floq, offline RL with a flow-matching critic, in TensorFlow and Keras 3.
 
 `__all__`, `floq_tf.extend` and the commands (`python -m floq_tf.train`, ...) are public.
-All else is private.
+All else is private. To read the method, start with `train_step` in _src/models/model.py.
 """
 
 import importlib as _importlib

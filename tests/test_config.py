@@ -42,6 +42,7 @@ CHANGES = {
     "agents/fql": FQL,
     "agents/fql-ensemble": FQL | {"MonolithicCritic.members": "8"},
     "agents/fql-resnet": FQL | {"MonolithicCritic.residual_blocks": "2"},
+    "agents/fql-hl-gauss": {"Agent.critic": "@ClassificationCritic()"},
     "agents/fql-iqn": {"Agent.critic": "@QuantileCritic()"},
     "agents/fql-iqn-squared": {"Agent.critic": "@QuantileCritic()"},
     "agents/rebrac": FQL

@@ -153,7 +153,7 @@ def test_a_policy_of_plain_keras_layers_from_python(tmp_path):
     [
         ("twins", "Two networks are named 'twin'"),
         ("borrowed", "Two networks are named 'critic'"),
-        ("unbuilt", "LinearPolicy/faulty cannot be saved"),
+        ("unbuilt", "LinearPolicy/faulty is not built"),
         ("unused", "No loss reaches the weight gaussian_policy/"),
     ],
 )

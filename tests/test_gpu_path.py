@@ -160,9 +160,10 @@ def test_a_device_export_is_compared_with_true_float32(monkeypatch):
         return {name: x + error for name, x in call(*arguments).items()}
 
     monkeypatch.setattr(tracing, "call", on_ampere)
-    devices._check(inference, signature, lambda inputs: call(inference, signature, inputs))
+    valid = {"valid": np.True_}
+    devices._check(inference, signature, lambda x: call(inference, signature, x) | valid)
     with pytest.raises(floq_tf.RunError, match=r"differ from the agent's by 0\.001"):
-        devices._check(inference, signature, lambda inputs: on_ampere(inference, signature, inputs))
+        devices._check(inference, signature, lambda x: on_ampere(inference, signature, x) | valid)
 
 
 @pytest.mark.parametrize(

@@ -194,6 +194,14 @@ def test_equal_models_are_equal_settings_and_start_alike(tmp_path):
     np.testing.assert_equal(*(critic.build(PROBLEM).get_weights() for critic in critics))
 
 
+def test_a_sequential_model_with_an_input():
+    network = keras.Sequential([keras.Input([5]), keras.layers.Dense(1)])
+    assert floq_tf.MonolithicCritic(network=network).build(PROBLEM)([S, A]).shape == [4]
+    network.layers[0].trainable = False
+    with pytest.raises(floq_tf.InputError, match="frozen layers would stay random"):
+        floq_tf.MonolithicCritic(network=network)
+
+
 def test_gin_names_a_function_and_an_optimiser():
     bindings = [f"GaussianPolicy.network={__name__}:functional", "Agent.optimizer=sgd"]
     model = built(floq_tf.Agent.from_gin("gin/agents/bc.gin", bindings)).model

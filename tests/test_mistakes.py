@@ -1,12 +1,16 @@
 """What would have no effect is refused, with its likely meaning."""
 
+import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 
 from floq_tf import Agent, Dataset, FlowCritic, InputError, MonolithicCritic, ReBRACPolicy, extend
+from floq_tf._src.models.agent.features import Features
 from floq_tf._src.training.config import Config
+from floq_tf._src.utils.observations import Observation
 from tests import helpers
-from tests.agents.test_learner import random_dataset
+from tests.agents.test_learner import random_batch, random_dataset, tiny_agent
 
 
 @pytest.mark.parametrize(
@@ -68,3 +72,51 @@ with tf.distribute.MirroredStrategy().scope():
 """
     lines = helpers.python("-c", script).stdout.splitlines()
     assert ["one device" in line and "floq_tf.sweep" in line for line in lines] == [True, True]
+
+
+class Slipped(extend.Critic):
+    slip: str = ""
+    delta = 1.0
+
+    def build(self, problem):
+        return SlippedModule(self, problem)
+
+
+class SlippedModule(extend.CriticModule):
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        self.layer = keras.layers.Dense(2, kernel_regularizer=lambda kernel: 1000.0)
+        if self.settings.slip != "unbuilt":
+            self.layer.build([None, self.problem.observation_size + self.problem.action_size])
+
+    def q(self, observations, actions):
+        return tf.transpose(self.layer(tf.concat([observations, actions], -1)))
+
+    def loss(self, batch, policy, noise):
+        target_q = self.q if self.settings.slip != "one member" else lambda *x: self.q(*x)[0]
+        loss = 0 * tf.reduce_mean(self.next_values(batch, policy, noise, target_q))
+        return loss if self.settings.slip == "no metrics" else (loss, {})
+
+
+def critic_loss(slip):
+    agent = tiny_agent().copy(critic=Slipped(slip=slip))
+    agent.build(random_dataset())
+    seen = Observation((batch := random_batch(4)).observations)
+    batch = batch._replace(observations=seen, next_observations=seen)
+    features = Features(agent.model.encoders, batch)
+    return agent.model.critic_loss(features, extend.Noise(0, 0))[0]
+
+
+@pytest.mark.parametrize(
+    ("slip", "message"),
+    [("unbuilt", "not built"), ("one member", "members, rows"), ("no metrics", "dict of metrics")],
+)
+def test_slips_in_a_new_critic_are_named(slip, message):
+    with pytest.raises(InputError, match=message):
+        critic_loss(slip)
+
+
+def test_a_new_critics_regulariser_counts_and_its_settings_need_annotations():
+    assert critic_loss("") == 1000
+    with pytest.raises(InputError, match="annotate it"):
+        Slipped().delta = 5.0

@@ -280,5 +280,8 @@ def test_an_agent_that_is_dropped_frees_its_graph_and_its_data():
 @pytest.mark.slow
 def test_a_batch_that_no_memory_holds_is_named():
     agent = Agent(critic=None, policy=GaussianPolicy(hidden=(4096,)), batch_size=2**31 - 1)
+    learner = learner_for(agent, random_dataset())
+    before = agent.model.get_weights()
     with pytest.raises(InputError, match=r"Lower Agent\.batch_size"):
-        learner_for(agent, random_dataset()).train(1)
+        learner.train(1)
+    np.testing.assert_equal(agent.model.get_weights(), before)  # XLA has not freed them.

@@ -57,7 +57,7 @@ class Critic(Part, abstract=True):
 
     def build(self, problem: Problem) -> "CriticModule":
         """Makes the module that holds this critic's networks."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} needs a `build`.")
 
     def q_network(
         self,
@@ -195,6 +195,8 @@ class CriticModule(Module[C]):
         repeated = batch.repeat(samples)
         actions, penalty = policy(repeated, tf.reshape(action_noise, [-1, action_size]))
         members = target_q(repeated.next_observations, actions)
+        if members.shape.rank != 2:  # The mean would be over the batch.
+            raise InputError(f"target_q must give [members, rows], not {list(members.shape)}.")
         next_q = update.aggregate(members, self.settings.aggregation)
         return tf.stop_gradient(tf.reshape(next_q - penalty, [size, samples]))
 

@@ -7,7 +7,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from floq_tf._src.models import update, weights
+from floq_tf._src.models import update
 from floq_tf._src.models.agent import batches, inputs, metrics
 from floq_tf._src.models.agent.features import Features
 from floq_tf._src.models.agent.networks import AgentNetworks
@@ -85,11 +85,11 @@ class Model(AgentNetworks):
         assert self.critic is not None
         features.encode_again("critic")
         batch = self.batch_for("critic", features, noise)
-        loss, logs = self.critic.loss(batch, self._backup(self.critic, features, noise), noise)
-        logs = _named("critic", loss, logs)
+        backup = self._backup(self.critic, features, noise)
+        loss, logs = _named("critic", self.critic.loss(batch, backup, noise))
         if self.value:
-            value_loss, of_value = self.value.loss(batch, self.critic)
-            loss, logs = loss + value_loss, logs | _named("critic", value_loss, of_value)
+            value_loss, of_value = _named("critic", self.value.loss(batch, self.critic))
+            loss, logs = loss + value_loss, logs | of_value
         return self._regularized("critic", loss), logs
 
     def policy_loss(self, features: Features, noise: Noise) -> tuple[tf.Tensor, Metrics]:
@@ -102,8 +102,8 @@ class Model(AgentNetworks):
             return self.critic.sampled_q(seen, self.normalizer.allowed(actions, seen), noise)
 
         features.encode_again("policy")
-        loss, logs = self.policy.loss(features.policy, q, noise)
-        return self._regularized("policy", loss), _named("policy", loss, logs)
+        loss, logs = _named("policy", self.policy.loss(features.policy, q, noise))
+        return self._regularized("policy", loss), logs
 
     def test_step(self, data: Mapping | Batch, noise: Noise | None = None) -> Metrics:
         """The losses and the other metrics of docs/metrics.md, without learning."""
@@ -172,8 +172,8 @@ class Model(AgentNetworks):
         self.own_batches.totals.clear()
 
     def _regularized(self, role: str, loss: tf.Tensor) -> tf.Tensor:
-        """With the penalties on the weights of the user's own networks."""
-        own = (x for name, x in self.weights_of(role).items() if weights.is_users(name))
+        """With the penalties on the weights that have a regulariser."""
+        own = self.weights_of(role).values()
         return sum((x.regularizer(x) for x in own if x.trainable and x.regularizer), loss)
 
     def _backup(self, critic: CriticModule, features: Features, noise: Noise) -> NextActions:
@@ -225,7 +225,10 @@ class Model(AgentNetworks):
         return tf.cond(is_due, learn, wait)
 
 
-def _named(role: str, loss: tf.Tensor, logs: Metrics) -> Metrics:
+def _named(role: str, result: tuple[tf.Tensor, Metrics]) -> tuple[tf.Tensor, Metrics]:
+    if not isinstance(result, tuple | list):
+        raise InputError(f"The {role}'s `loss` must return the loss and a dict of metrics.")
+    loss, logs = result
     if not any(name.endswith("loss") for name in logs):  # Those are watched for divergence.
         logs = logs | {"loss": loss}
-    return {f"{role}/{name}": value for name, value in logs.items()}
+    return loss, {f"{role}/{name}": value for name, value in logs.items()}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import json
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
@@ -82,4 +83,5 @@ def _then_finish(construct: Callable[..., None]) -> Any:
             module.track_weights()
             weights.start_targets(module.targets())
 
+    constructor.__signature__ = inspect.signature(construct)  # type: ignore[attr-defined]
     return constructor

@@ -99,7 +99,8 @@ class Part(Settings, abstract=True):
       residual_blocks: if set, one hidden layer is followed by this many blocks of the widths
         `hidden`, each of which is added to its input.
       network: a Keras model whose architecture replaces those layers, or a function that makes
-        one from the widths of its input and output. See docs/keras.md#your-own-network.
+        one from the widths of its input and output. Each member is a copy with new weights, and is
+        called without dropout or batch statistics. See docs/keras.md#your-own-network.
     """
 
     hidden: Widths = (512, 512, 512, 512)

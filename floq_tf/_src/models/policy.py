@@ -57,7 +57,7 @@ class Policy(Part, abstract=True):
 
     def build(self, problem: Problem) -> "PolicyModule":
         """Makes the module that holds this policy's networks."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} needs a `build`.")
 
 
 P = TypeVar("P", bound=Policy)

@@ -95,7 +95,9 @@ def _holders(value: Any, place: str, seen: set[int]) -> Iterator[tuple[str, Any]
             yield from _holders(leaf.own_attributes(), here, seen)
         elif isinstance(leaf, keras.Variable) or (isinstance(leaf, keras.Layer) and leaf.built):
             yield here, leaf
-        elif isinstance(leaf, keras.Layer | tf.Variable | tf.Module):
+        elif isinstance(leaf, keras.Layer):
+            raise InputError(f"{here[:-1]} is not built. Call it once in `__init__`.")
+        elif isinstance(leaf, tf.Variable | tf.Module):
             raise InputError(f"{here[:-1]} cannot be saved. Use a built Keras layer or variable.")
         elif hasattr(leaf, "__dict__") and not type(leaf).__module__.startswith("tensorflow"):
             yield from _holders(vars(leaf), here, seen)

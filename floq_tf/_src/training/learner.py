@@ -45,6 +45,7 @@ class Learner:
         self.bfloat16, self.tf32 = model.settings.rounding()
         self._measuring_seed = seeds.derive(model.settings.seed, "metrics")
         self._loss_names: list[str] = []
+        self._has_run = False
         self.purpose: object = None  # The data and the replay that it was made for.
         # The first update with a non-finite loss, and which. Kept on the device, to avoid a wait.
         self._fault = tf.Variable([0, 0], dtype=tf.int64, trainable=False)
@@ -97,15 +98,16 @@ class Learner:
     def _call(self, count: int, fetched: Sequence[tf.Tensor]) -> None:
         if not self.is_compiled:
             reset_names()
-        with hardware.tf32(self.tf32), hardware.explaining_memory():
-            if self._counts_freely:
-                self.step(tf.constant(count), fetched)
-                return
+        untried = [] if self._has_run else [*self._model.state().values(), self._fault]
+        with hardware.tf32(self.tf32), hardware.explaining_memory(untried):
             done = 0
+            if self._counts_freely:
+                self.step(tf.constant(done := count), fetched)
             while done < count:
                 size = self.block if count - done >= self.block else 1
                 self.step(size, [x[done : done + size] for x in fetched])
                 done += size
+        self._has_run = True
 
     def _updates(self, count: int | tf.Tensor, fetched: Sequence[tf.Tensor]) -> None:
         repeat(lambda i: self._update([x[i] for x in fetched]), count)

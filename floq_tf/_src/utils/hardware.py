@@ -7,7 +7,7 @@ import os
 import platform
 import shutil
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from floq_tf._src.utils.errors import InputError
@@ -159,10 +159,14 @@ def _cpu_info(key: str) -> str:
 
 
 @contextlib.contextmanager
-def explaining_memory() -> Iterator[None]:
-    """Around an update."""
+def explaining_memory(changed: Iterable = ()) -> Iterator[None]:
+    """Around an update. Before a step's first call, name the variables that it changes.
+
+    XLA takes over their memory, and frees it if the call fails. It copies any that is also held.
+    """
     import tensorflow as tf
 
+    _held = [tf.convert_to_tensor(variable) for variable in changed]
     try:
         yield
     except tf.errors.ResourceExhaustedError:

@@ -25,6 +25,11 @@ def _describe_network(value: Any) -> Any:
     import keras  # Sweeps and reports read settings without TensorFlow.
 
     if isinstance(value, keras.Model):
+        if any(layer.weights and not layer.trainable for layer in value._flatten_layers()):
+            raise ValueError(
+                "a copy gets new weights, so its frozen layers would stay random. Pass a function "
+                "that makes the model and loads them"
+            )
         _GIVEN_CLASSES.update({type(x).__name__: type(x) for x in value._flatten_layers()})
         description = _serialized(value)
         # Keras's config silently lacks the arguments of a subclass that has no `get_config`.
@@ -144,7 +149,8 @@ def _deserialized(description: dict[str, Any]) -> Any:
     except (TypeError, ValueError, KeyError) as error:
         raise InputError(
             f"Keras cannot make a {description.get('class_name')} again from its config. Define "
-            "its classes first, or give a network as a function that makes it."
+            "its classes first, or give a network as a function that makes it. Keras says: "
+            + str(error).strip().splitlines()[-1][:300]
         ) from error
 
 

@@ -69,9 +69,12 @@ class Settings:
                 value = field[0].validate_python(value)
             except pydantic.ValidationError as error:
                 reason = error.errors()[0]["msg"].replace("Input", "it", 1)
+                reason = reason.removeprefix("Value error, ").rstrip(".")
                 raise InputError(f"{type(self).__name__}.{name} = {value!r}: {reason}.") from None
-        elif not (name.startswith("_") or hasattr(type(self), name)):
+        elif not (name.startswith("_") or hasattr(getattr(type(self), name, None), "__get__")):
             advice = typos.suggestion(name, list(self.entries()))
+            if hasattr(type(self), name):  # Copies and run folders would lose its new value.
+                advice = f" To make it one, annotate it, as in `{name}: float = 1.0`."
             raise InputError(f"{type(self).__name__} has no setting {name}.{advice}")
         super().__setattr__(name, value)
 

@@ -16,8 +16,6 @@ def of_policy(policy: PolicyModule, batch: Batch, noise: Noise) -> Metrics:
 
 
 def of_critic(critic: CriticModule, batch: Batch) -> Metrics:
-    values = critic.values(batch.observations, batch.actions, critic.num_steps or 1)
-    q = tf.reduce_mean(values, axis=[0, 2])
     with tf.GradientTape(persistent=True) as tape:
         tape.watch(batch.actions)
         members = tf.unstack(critic.q(batch.observations, batch.actions))
@@ -27,6 +25,8 @@ def of_critic(critic: CriticModule, batch: Batch) -> Metrics:
     action_gradients = [tape.gradient(member, batch.actions) for member in members]  # [E, B, A]
     if action_gradients[0] is None:
         raise InputError(f"{type(critic).__name__}.q has no gradient for the policy to follow.")
+    values = critic.values(batch.observations, batch.actions, critic.num_steps or 1)
+    q = tf.reduce_mean(values, axis=[0, 2])
     mean = tf.reduce_mean(action_gradients, axis=0)
     return {
         "critic/q": tf.reduce_mean(q),

@@ -28,6 +28,7 @@ class OwnBatches:
             traced(model.test_step),
         )
         self._has_begun = self._has_warned = False
+        self._sizes: set[int] = set()  # Of the batches so far.
         self.totals: dict[str, np.ndarray] = {}  # Over an epoch: each metric's sum, and its rows.
 
     def update(self, batch: Mapping[str, Any]) -> dict[str, float]:
@@ -36,8 +37,10 @@ class OwnBatches:
         if not self._has_begun:
             self._begin(batch)
         self._check_rewards(batch["rewards"])
-        with hardware.tf32(self._tf32), hardware.explaining_memory():
+        untried = () if (size := len(batch["rewards"])) in self._sizes else model.state().values()
+        with hardware.tf32(self._tf32), hardware.explaining_memory(untried):
             logs = {name: float(value) for name, value in self._train_step(batch).items()}
+        self._sizes.add(size)
         model.progress.step += 1
         for name, value in logs.items():
             if name.endswith("loss") and not math.isfinite(value):

@@ -26,7 +26,8 @@ class FlowCritic(Critic):
 
     Q(s, a) is where K Euler steps of a velocity v(z, t | s, a) take a uniform start z0. With the
     TD target y and z = (1 - t) z0 + t y, the loss is (v(z, t | s, a) - (y - z0))^2. `hidden` or
-    `network` describes the velocity network.
+    `network` describes the velocity network, which maps one tensor of s, a, the features of z and
+    those of t to one number.
 
     Args:
       distilled_hidden: the widths of the plain critic that learns the flow's Q, and that the

@@ -92,6 +92,8 @@ def _built(
     with keras_objects.seeded(seed):
         model = keras_objects.make_network(description, inputs, outputs)
         try:
+            if isinstance(model, keras.Sequential) and not model.built:
+                model.build((None, inputs))  # A call would hold its `Input` to this batch size.
             shape = tuple(model(tf.zeros([2, inputs])).shape)
         except (ValueError, TypeError, AttributeError, tf.errors.InvalidArgumentError) as error:
             raise InputError(f"{needs}, and fails on that: {one_line(str(error))[:300]}") from None
