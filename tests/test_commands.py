@@ -35,7 +35,6 @@ def param(binding):
         (param("Task.env_name=Pendlum-v1"), "Could not make the environment 'Pendlum-v1'"),
         (param("Task.env_name=scene-play-singletask-task9-v0"), "Could not make the environment"),
         (param("Task.env_name=no_such_module:Arm-v0"), "no_such_module"),
-        (param("Task.env_name=Blackjack-v1"), "needs arrays"),
         (["evaluate", "--root_dir=.", "--json=."], "Name a file"),
         (param("Task.task_id=2"), "picks a task of OGBench"),
         (param("Task.dataset=nowhere.npz"), "nowhere.npz does not exist"),
@@ -58,7 +57,7 @@ def param(binding):
         (["evaluate", "--policy_dir=."], "not a whole policy"),
         (["evaluate", "--root_dir=.", "--video=a.avi"], ".gif or .mp4"),
         (["evaluate", "--root_dir=.", "--episodes=0"], "episodes"),
-        (["generate", "--dataset=antmaze-large-navigate-v0"], "cannot be regenerated"),
+        (["generate", "--dataset=antsoccer-arena-navigate-v0"], "cannot be regenerated"),
         (["benchmark", QUICKSTART, "--batch_sizes=0"], "Agent.batch_size = 0"),
     ],
 )
@@ -89,14 +88,15 @@ def test_a_folder_with_someone_elses_files_is_left_alone(tmp_path, capsys):
 
 def test_the_papers_schedule_on_a_cpu_names_the_preset(empty_machine, capsys):
     assert (
-        command("train", "--gin_file=gin/antmaze-large.gin", f"--root_dir={empty_machine}/run") == 2
+        command("train", "--gin_file=gin/antsoccer-arena.gin", f"--root_dir={empty_machine}/run")
+        == 2
     )
     output = capsys.readouterr().err
     assert "Training on CPU" in output
     assert "take weeks" in output
     assert "gin/presets/sprint.gin" in output
     assert "trained experts" in output
-    assert f"antmaze-large-navigate-v0-val.npz into {empty_machine}/home/.ogbench/data" in output
+    assert f"antsoccer-arena-navigate-v0-val.npz into {empty_machine}/home/.ogbench/data" in output
 
 
 def test_the_packages_help_names_every_command_and_only_pages_that_exist():

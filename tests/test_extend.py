@@ -75,7 +75,7 @@ def test_the_example_trains_resumes_loads_ranks_and_exports(my_parts, tmp_path):
     helpers.assert_close(critic.signatures["pessimistic"](**inputs)["q"], lowest, 1e-5)
 
     export = [sys.executable, "-m", "floq_tf.export", f"--root_dir={whole}"]
-    elsewhere = subprocess.run(export, capture_output=True, text=True)
+    elsewhere = subprocess.run([*export, "--trust_code"], capture_output=True, text=True)
     assert elsewhere.returncode == 2
     assert "needs the module my_parts" in elsewhere.stderr
 

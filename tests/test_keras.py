@@ -183,7 +183,7 @@ def test_own_networks_and_a_keras_optimiser_train_resume_and_export(tmp_path):
     for steps in 1, 5:
         q = served(observations=S, actions=A, num_steps=tf.constant(steps))["q"]
         helpers.assert_close(q, agent.q(S, A, steps), 1e-5)
-    helpers.python("-m", "floq_tf.export", f"--root_dir={whole}", "--format=onnx")  # It imports us.
+    helpers.python("-m", "floq_tf.export", f"--root_dir={whole}", "--format=onnx", "--trust_code")
 
 
 def test_equal_models_are_equal_settings_and_start_alike(tmp_path):

@@ -96,7 +96,7 @@ def test_cartpole_is_learned_from_a_log_of_random_pushes():
             following, reward, ended, *_ = env.step(action := random.integers(2))
             rows.append((observation, action, reward, following, ended))
             observation = following
-    bindings = "FlowPolicy.alpha=0.1", "Agent.decay_steps=2000"
+    bindings = "FlowPolicy.alpha=1", "BestOfN.num_candidates=8", "Agent.decay_steps=2000"
     agent = Agent.from_gin(["gin/presets/control.gin", "gin/agents/fql.gin"], bindings)
     floq_tf.fit(agent, Dataset.from_transitions(*map(np.array, zip(*rows, strict=True))), 2000)
     controller, lengths = agent.controller(), []
@@ -110,3 +110,13 @@ def test_cartpole_is_learned_from_a_log_of_random_pushes():
         lengths.append(length)
     print("CartPole:", lengths)
     assert np.mean(lengths) > 4 * len(rows) / 500
+
+
+def test_a_clone_opens_a_relief_valve_that_the_log_seldom_opens():
+    random, is_high = np.random.default_rng(1), np.arange(4000) % 100 == 50
+    actions = np.where(is_high, 80, 2 * random.random(4000))
+    data = Dataset(obs=random.random(4000) + 2 * is_high, act=actions, rew=0 * actions)
+    policy = floq_tf.GaussianPolicy(hidden=(32,))
+    floq_tf.fit(agent := Agent(critic=None, policy=policy, learning_rate=3e-3), data, 2000)
+    idle, opened = agent.act([[0.5], [2.5]])[:, 0]
+    assert (idle, opened) == (pytest.approx(1, abs=1), pytest.approx(80, abs=15))

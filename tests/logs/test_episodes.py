@@ -166,6 +166,14 @@ def test_a_controller_that_chatters_draws_no_warning(period, lag, caplog):
     assert not caplog.text
 
 
+@pytest.mark.parametrize("length", [2, 3, 8])
+def test_short_episodes_of_one_length_draw_no_warning(length, caplog):
+    step = np.arange(1200) % length
+    side = np.random.default_rng(0).random(1200).round() * (step == length - 1)
+    Dataset(obs=np.c_[step, side], act=side, rew=side, terminals=step == length - 1)
+    assert "interleaved" not in caplog.text
+
+
 def test_an_id_that_comes_back_with_its_steps_is_another_episode():
     dataset = Dataset(**UNMARKED, episode=EPISODE % 3, step=STEP)
     assert (len(dataset), dataset.num_episodes) == (78, 12)

@@ -86,8 +86,10 @@ def test_python_callers_get_their_own_exception_after_the_save(tmp_path):
     class Unplugged(Point):
         observation_space = Point.observation_space.__class__(-9, 9, (3,))
 
-        def reset(self, **options):
-            raise ConnectionError
+        def observe(self):
+            if agent.step:
+                raise ConnectionError
+            return np.zeros(3, np.float32)
 
     agent = floq_tf.Agent(critic=None, policy=floq_tf.GaussianPolicy(hidden=(2,)))
     with pytest.raises(ConnectionError):

@@ -151,12 +151,12 @@ def test_a_run_ends_with_its_worker_even_while_it_waits(tmp_path):
 
 
 def test_each_dataset_is_made_once_and_a_missing_one_fails_its_own_runs(empty_machine):
-    tasks = ["gin/scene.gin", "gin/cube-single.gin", "gin/antmaze-large.gin"]
+    tasks = ["gin/scene.gin", "gin/cube-single.gin", "gin/antsoccer-arena.gin"]
     runs = runs_of(empty_machine, tasks=tasks, seeds=[0, 1], grid={"Task.task_id": [1, 2]})
     with mock.patch.object(regeneration, "regenerate", return_value=empty_machine / "x") as made:
         errors = datasets.prepare(runs)
     assert [call.args[0] for call in made.mock_calls] == ["scene-play-v0", "cube-single-play-v0"]
-    assert list(errors) == [run for run in runs if run.task.startswith("antmaze")]
+    assert list(errors) == [run for run in runs if run.task.startswith("antsoccer")]
     assert all("trained experts" in error for error in errors.values())
 
 

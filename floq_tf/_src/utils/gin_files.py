@@ -85,7 +85,7 @@ def warn_if_unused(bindings: Iterable[str], used: Iterable[str]) -> None:
 def parse_file(path: Path, parents: tuple[Path, ...] = (), text: str | None = None) -> None:
     if path in parents:
         raise InputError(f"{path} includes itself.")
-    if text is None and path.with_name("run.json").is_file():
+    if text is None and any(path.with_name(x).is_file() for x in ("run.json", "sweep.json")):
         with user_code.named_by(path.parent):
             return parse_file(path, parents, _to_train_with(path))
     text = _to_train_with(path) if text is None else text

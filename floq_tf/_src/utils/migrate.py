@@ -64,7 +64,7 @@ _IMPLICIT = {
     "MonolithicCritic": {"scaled_output": "False"},
     "QuantileCritic": {"scaled_output": "False"},
     "FlowPolicy": {"residual_blocks": "0", "update_interval": "1"},
-    "GaussianPolicy": {"residual_blocks": "0", "update_interval": "1"},
+    "GaussianPolicy": {"residual_blocks": "0", "update_interval": "1", "beta": "0.0"},
     "ReBRACPolicy": {"residual_blocks": "0", "update_interval": "2", "reference_delay": "True"},
     **{f"{name}Policy": {"update_interval": "1"} for name in ("ClonedFlow", "DSRL", "SORL")},
 }
@@ -86,6 +86,7 @@ _REVISED = (
     ("sparse_rewards", "True", "False", ""),
     ("scaled_actions", "False", "None", ""),
     ("num_steps", "4", "1", ""),
+    ("beta", "0.0", "1.0", ""),
     ("muon_scaled", "False", "True", ""),
     ("muon_interval", "1", "4", ""),
     ("error", "'squared'", "'absolute'", ""),
@@ -116,9 +117,10 @@ def config(text: str) -> str:
 
 
 def gin_file(path: Path) -> str:
-    """Its text. A run's config.gin is completed, so that it still repeats that run."""
-    text, beside = files.read_text(path), path.with_name("run.json")
-    return config(text) if path.name == "config.gin" and beside.is_file() else text
+    """Its text. One that a run or a sweep wrote is completed, so that it still repeats that run."""
+    beside = {"config.gin": "run.json", "sweep.gin": "sweep.json"}.get(path.name)
+    text = files.read_text(path)
+    return config(text) if beside and path.with_name(beside).is_file() else text
 
 
 def record(stored: dict[str, Any]) -> dict[str, Any]:

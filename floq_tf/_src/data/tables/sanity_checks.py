@@ -141,5 +141,7 @@ def _stride(rows: Rows, flagged: np.ndarray, apart: np.ndarray) -> int | None:
         return None
     # A plant that chatters repeats itself too. But its reset moves the row before an end as well.
     ends = np.flatnonzero(flagged[1 : len(head) - lag]) + 1
-    is_alone = len(ends) and np.median(moves(lag)[ends]) > 3 * np.median(moves(lag)[ends - 1])
+    if not len(ends) or flagged[ends + lag].mean() > 0.5:  # So do episodes of one length.
+        return None
+    is_alone = np.median(moves(lag)[ends]) > 3 * np.median(moves(lag)[ends - 1])
     return lag if is_alone else None

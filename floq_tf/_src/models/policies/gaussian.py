@@ -8,7 +8,7 @@ from floq_tf._src.models import densities
 from floq_tf._src.models.parts import Batch, Metrics, Problem
 from floq_tf._src.models.policy import Policy, PolicyModule, QFunction, clip
 from floq_tf._src.utils.noise import Noise
-from floq_tf._src.utils.settings import NonNegative
+from floq_tf._src.utils.settings import NonNegative, Share
 
 LOG_STD_RANGE = (-5.0, 2.0)
 
@@ -19,11 +19,14 @@ class GaussianPolicy(Policy):
     Args:
       temperature: scales the noise of its actions, so that 0 is the mean and 1 a sample. Online
         exploration always samples.
+      beta: weights each error by its variance to this power (beta-NLL, Seitzer et al. 2022). At 0,
+        the plain likelihood, a rare large action passes for noise, and the mean misses it.
 
     >>> cloning = floq_tf.Agent(critic=None, policy=floq_tf.GaussianPolicy())
     """
 
     temperature: NonNegative = 0.0
+    beta: Share = 1.0
 
     needs_critic: ClassVar[bool] = False
 
@@ -52,8 +55,11 @@ class GaussianPolicyModule(PolicyModule[GaussianPolicy]):
     def loss(self, batch: Batch, q: QFunction, noise: Noise) -> tuple[tf.Tensor, Metrics]:
         mean, std = self._mean_and_std(batch.observations)
         log_densities = batch.taken * densities.normal(batch.actions, mean, std)
-        loss = -tf.reduce_mean(tf.reduce_sum(log_densities, axis=-1))
-        return loss, {"bc_loss": loss, "std": tf.reduce_mean(std)}
+        weights = tf.stop_gradient(std ** (2 * self.settings.beta))
+        loss, bc_loss = (
+            -tf.reduce_mean(tf.reduce_sum(x * log_densities, axis=-1)) for x in (weights, 1.0)
+        )
+        return loss, {"bc_loss": bc_loss, "std": tf.reduce_mean(std)}
 
     def act(self, observations: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
         return self.explore(observations, self.settings.temperature * noise)
