@@ -23,6 +23,7 @@ nav:
   - How to:
       - Short tasks: docs/recipe.md
       - Long tasks: docs/long-horizon.md
+      - The ant mazes: docs/ant-mazes.md
       - OGBench data: docs/ogbench.md
       - Your own logs: docs/own-data.md
       - Images: docs/images.md
@@ -53,6 +54,7 @@ nav:
           - How they were made: docs/results/README.md
           - docs/results/headline/README.md
           - docs/results/long-horizon/README.md
+          - docs/results/mazes/README.md
           - docs/results/control/README.md
           - docs/results/sprint/README.md
           - docs/results/ingredients/README.md

@@ -80,6 +80,10 @@ def test_long_horizon_means(environment):
             assert published == [tables._cell(np.array(means), "success")]
 
 
+def test_the_mazes():
+    assert not unpublished(read("mazes/scores.csv"))
+
+
 def test_long_horizon_tuning():
     scores = collections.defaultdict(list)
     for row in read("long-horizon/scene/tuning.csv"):

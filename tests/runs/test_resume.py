@@ -9,6 +9,7 @@ import pytest
 
 from floq_tf import InputError, RunError
 from floq_tf._src.envs import video
+from floq_tf._src.training import monitor
 from floq_tf._src.training.checkpoints import Checkpoints
 from floq_tf._src.training.folder import RunFolder, best_steps
 from tests import helpers
@@ -46,6 +47,14 @@ def assert_ends_like(root, unbroken):
     assert sorted(helpers.tensorboard_entries(root)) == sorted(
         helpers.tensorboard_entries(unbroken)
     )
+
+
+def test_the_best_checkpoint_outlives_later_ones(stub_model, tmp_path, monkeypatch):
+    returns = iter([1, 9, 2, 3, 4])
+    monkeypatch.setattr(monitor, "summarize", lambda *_: {"return": next(returns)})
+    schedule = "offline_steps=50", "eval_interval=10", "keep_checkpoints=1"
+    helpers.train(tmp_path, helpers.POINT, *(f"Schedule.{binding}" for binding in schedule))
+    assert Checkpoints(tmp_path / "checkpoints").steps() == [20, 50]
 
 
 @pytest.mark.slow

@@ -18,7 +18,8 @@ class Workers:
     """Runs `job(task, ask)` in parallel, where each process builds its `job = setup(*args)` once.
 
     Unlike in a multiprocessing pool, a job can call back: simulators ask the parent, which holds
-    the networks, for each action.
+    the networks, for each action. Gymnasium's `AsyncVectorEnv` waits for all of them at each step,
+    which halved the speed of cube-single's episodes on two cores.
     """
 
     def __init__(self, count: int, setup: Callable[..., Callable[[Any, Ask], Any]], *args: Any):
