@@ -27,7 +27,15 @@ def page() -> str:
     """As it should be."""
     public = [getattr(floq_tf, name) for name in floq_tf.__all__]
     ours = [x for x in public if isinstance(x, type) and issubclass(x, Settings)]
-    classes = [Task, OGBench, Schedule, floq_tf.Replay, floq_tf.Agent, floq_tf.Pretraining]
+    classes = [
+        Task,
+        floq_tf.Plant,
+        OGBench,
+        Schedule,
+        floq_tf.Replay,
+        floq_tf.Agent,
+        floq_tf.Pretraining,
+    ]
     for base in (*_SHARED, extend.Encoder):
         classes += [base, *(cls for cls in ours if issubclass(cls, base))]
     sections = (_section(cls) for cls in dict.fromkeys([*classes, *ours]))

@@ -24,6 +24,7 @@ __all__ = [
     "InputError",
     "MonolithicCritic",
     "PatchEncoder",
+    "Plant",
     "Pretraining",
     "QuantileCritic",
     "ReBRACPolicy",

@@ -49,7 +49,8 @@ def _main() -> None:
     own = list(_PARAMS.value)
     if names := _DATASET.value:
         own.insert(0, f"Task.dataset={names if len(names) > 1 else names[0]!r}")
-    task = Config.parse(_FILES.value, own).task
+    config = Config.parse(_FILES.value, own)
+    task = config.task
     if not task.dataset:
         raise InputError("Name a log with --dataset.")
     data = task.read_logs(needs_rewards=False)
@@ -67,6 +68,8 @@ def _main() -> None:
         return
 
     is_plant = not (data.env_name or data.reference_returns)
+    if is_plant and not (data.cameras or task.env_name or config.plant.unconfounded):
+        print(log_summary.plant(data, spec, config.plant))
     shared = suggestion.shared(data, is_plant)
     for name, why in _REASONS.items():
         if name in shared:
@@ -77,7 +80,8 @@ def _main() -> None:
     print(_command("train", preset, shared | bindings, own))
     if is_plant and not (data.cameras or task.env_name):
         print("\nTo try several alphas, and keep the best policy that the log supports:\n")
-        print(_command("tune", "gin/presets/control.gin", shared, own))
+        preset, bindings = suggestion.for_tuning(data)
+        print(_command("tune", preset, shared | bindings, own))
 
 
 def _command(name: str, preset: str, suggested: dict[str, object], own: list[str]) -> str:

@@ -14,7 +14,6 @@ docs/runs.md and docs/estimates.md say more.
 
 import contextlib
 import dataclasses
-import functools
 import sys
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -51,6 +50,9 @@ _UPDATES = flags.DEFINE_integer("updates", None, "Of each of FQE's fits.", 10, N
 _ESTIMATOR = flags.DEFINE_enum(
     "estimator", "auto", ["auto", "model", "fqe"], "How to estimate.", _OPTIONS
 )
+_PARAMS = flags.DEFINE_multi_string(
+    "gin_param", [], "With --offline: binds Task.test_moves, or a setting of Plant", _OPTIONS
+)
 _INCUMBENT = flags.DEFINE_string("incumbent", None, "Rows to compare with: mode=='AUTO'.", _OPTIONS)
 
 _UNSEEN_SEED = 1_000_000  # On training's own episodes, the best step would keep its luck.
@@ -82,9 +84,10 @@ def _estimate(json_file: Path | None, plot_file: Path | None) -> None:
 
     folder, step = RunFolder(str(_ROOT_DIR.value)), _STEP.value
     acting = _best_of_n() | {f.name: f.value[0] for f in (_CANDIDATES, _NUM_STEPS) if f.value}
-    logs = functools.partial(run_estimates.read_logs, folder, _DATASET.value, _INCUMBENT.value)
-    found, picture = run_estimates.estimate_run(
-        folder, step, logs, acting, _FIXED.value,
+    config = run_estimates.declared(folder, _PARAMS.value)
+    config.task.incumbent = _INCUMBENT.value or config.task.incumbent
+    found, pictures = run_estimates.estimate_run(
+        folder, config, step, _DATASET.value, acting, _FIXED.value,
         kind=_ESTIMATOR.value, updates=_UPDATES.value, seed=_SEED.value or 0,
     )  # fmt: skip
     print(display.text(found, folder.read_spec()))
@@ -95,10 +98,10 @@ def _estimate(json_file: Path | None, plot_file: Path | None) -> None:
             plot_file := plot_file or folder.root / "estimates.png", display.plot(found)
         )
         print(f"Drawn in {plot_file}")
-    if picture:
+    for name, picture in pictures.items():
         try:
-            files.write_bytes(folder.rollouts, picture)
-            print(f"The policy in the model is drawn beside the log in {folder.rollouts}")
+            files.write_bytes(folder.root / name, picture)
+            print(f"The model's {Path(name).stem} are drawn in {folder.root / name}")
         except RunError as error:  # Someone else's run may be read-only.
             print(error, file=sys.stderr)
 
@@ -149,7 +152,9 @@ def _check_flags() -> None:
     ):
         raise InputError("--step and the best-of-N flags need a run: pass --root_dir.")
     rollouts: list[flags.FlagHolder] = [_POLICY_DIR, _ENV_NAME, _EPISODES, _WORKERS, _VIDEO]
-    for other in rollouts if _OFFLINE.value else (_DATASET, _UPDATES, _ESTIMATOR, _INCUMBENT):
+    for other in (
+        rollouts if _OFFLINE.value else (_DATASET, _UPDATES, _ESTIMATOR, _INCUMBENT, _PARAMS)
+    ):
         if other.present:
             raise InputError(
                 f"--{other.name} {'does not go' if _OFFLINE.value else 'goes only'} with --offline."

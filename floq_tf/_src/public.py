@@ -4,6 +4,7 @@ from floq_tf._src.control.estimator import estimate as estimate
 from floq_tf._src.data.replay.replay_buffer import ReplayBuffer as ReplayBuffer
 from floq_tf._src.data.replay.settings import Replay as Replay
 from floq_tf._src.data.tasks.dataset import Dataset as Dataset
+from floq_tf._src.data.tasks.plant import Plant as Plant
 from floq_tf._src.models.agent.best_of_n import BestOfN as BestOfN
 from floq_tf._src.models.agent.pretraining import Pretraining as Pretraining
 from floq_tf._src.models.critics.classification import ClassificationCritic as ClassificationCritic

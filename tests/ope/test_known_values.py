@@ -14,6 +14,7 @@ from tests.agents import test_known_values as mdp
 pytestmark = pytest.mark.slow
 
 DECAY, PUSH, NOISE, STEPS, DISCOUNT = 0.9, 0.5, 0.1, 15, 0.95
+RANDOM = floq_tf.Plant(unconfounded=True)
 
 
 def agent_that(rule, dataset, discount, chunk_length=1):
@@ -34,7 +35,7 @@ def agent_that(rule, dataset, discount, chunk_length=1):
 def test_the_five_state_mdp(chunk_length):
     """Half of the episodes reach the task's end, and half loop until a time limit of 4 steps."""
     agent = agent_that(lambda _: 0.8, data := mdp.small_mdp(), mdp.DISCOUNT, chunk_length)
-    found = floq_tf.estimate(agent, data, updates=1000)
+    found = floq_tf.estimate(agent, data, updates=1000, plant=RANDOM)
     weights = mdp.DISCOUNT ** np.arange(4)
     value, logged = (
         np.mean([weights @ [mdp.reward(s, a) for s in path] for path in (range(4), [mdp.LOOP] * 4)])
@@ -76,7 +77,8 @@ def regulated(gain, variance):
 def test_a_linear_quadratic_system(kind):
     data, gain = regulator(1.0), tf.Variable(0.0)
     model = agent_that(lambda x: -gain * x, data, DISCOUNT).model
-    fitted, variance = estimator.fit([data], model, kind), np.mean(data.observations[::STEPS] ** 2)
+    fitted = estimator.fit([data], model, kind, plant=RANDOM)
+    variance = np.mean(data.observations[::STEPS] ** 2)
     # Of the logged episodes' returns, which is far less than the rewards would allow.
     span = np.ptp(data.rewards.reshape(-1, STEPS) @ DISCOUNT ** np.arange(STEPS))
     for value in (0.8, 0.2, -0.1):
@@ -92,7 +94,9 @@ def test_a_linear_quadratic_system(kind):
 
 def test_actions_that_the_logs_never_took_cannot_be_judged():
     data = regulator(0.1)
-    found = floq_tf.estimate(agent_that(lambda x: 0.5, data, DISCOUNT), data, updates=20)
+    found = floq_tf.estimate(
+        agent_that(lambda x: 0.5, data, DISCOUNT), data, updates=20, plant=RANDOM
+    )
     assert (found.verdict, found.actions_outside, found.settled) == ("cannot tell", 1, False)
     assert found.action_distance == pytest.approx(0.4, abs=0.02)
     assert "nothing like 100% of the policy's actions" in found.reason

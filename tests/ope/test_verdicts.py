@@ -19,7 +19,8 @@ def judge(snapshots, logged, coverage=NEAR, exploration=1.0, had_time=True):
     estimator = FQEEstimator.__new__(FQEEstimator)
     estimator.logs = SimpleNamespace(
         behavior=Behavior(200, None, logged, None, None), exploration=exploration, discount=0.99,
-        incumbent=None, action_travel=np.ones(1),
+        incumbent=None, action_travel=np.ones(1), evidence=None,
+        columns=SimpleNamespace(limits=np.inf, travel=np.inf),
     )  # fmt: skip
     estimator._evaluator = SimpleNamespace(value_range=np.array([-100.0, 0.0]))
     estimator._had_time = had_time
@@ -87,8 +88,36 @@ def test_tuning_keeps_the_surest_gain_or_else_cloning():
         )
     )
     assert doubtful.estimate.verdict == "better"
-    assert tuning.choose([cloning, unsupported, doubtful, sure]) is sure
-    assert tuning.choose([cloning, unsupported]) is cloning
+    assert tuning.choose([cloning, unsupported, doubtful, sure], None) is sure
+    assert tuning.choose([cloning, unsupported], None) is cloning
+
+
+def test_tuning_keeps_the_calmer_of_two_that_it_cannot_tell_apart_within_the_limits():
+    cloning, restless, best, calm, idle = (
+        tuning.Candidate(None, None, dataclasses.replace(judged([value] * 4), **fields))
+        for value, fields in (
+            (-51, {}),
+            (-10, {"action_travel": [9.0], "within_limits": False}),
+            (-20, {"action_travel": [3.0]}),
+            (-21, {"action_travel": [1.0]}),
+            (-40, {"action_travel": [0.1]}),
+        )
+    )
+    fitted = SimpleNamespace(
+        tells_apart=lambda one, other: one.value - other.value > 2,
+        logs=SimpleNamespace(data=SimpleNamespace(actions=np.array([[0.0], [1.0]]))),
+    )
+    assert tuning.choose([cloning, restless, best, calm, idle], fitted) is calm
+    assert tuning.choose([cloning, restless], fitted) is cloning
+
+
+@pytest.mark.parametrize(
+    ("value", "doubt", "is_served"),
+    [(-40, None, True), (-52, None, True), (-60, None, False), (-50, "no excitation", False)],
+)
+def test_a_clone_is_exported_only_if_it_is_shown_to_hold_the_loop(value, doubt, is_served):
+    fitted = SimpleNamespace(doubt=doubt, logs=SimpleNamespace(loss=50))
+    assert tuning.is_fit_to_serve(judged([value] * 4), fitted) == is_served
 
 
 def test_a_critic_has_settled_when_its_q_stands_still():

@@ -40,8 +40,10 @@ def test_the_page(walked):
     assert f"Kept {record['chosen']}. The policy is better than the incumbent" in done.stdout
     data = json.loads((folder / "runs/heater/candidates/alpha-0.1/run.json").read_text())["data"]
     assert data["model_transitions"] == 150_000
-    assert (folder / "runs/heater/rollouts.png").read_bytes().startswith(b"\x89PNG")
-    assert (folder / "runs/heater/export/policy/2000/saved_model.pb").exists()
+    for name in "rollouts.png", "responses.png":
+        assert (folder / "runs/heater" / name).read_bytes().startswith(b"\x89PNG")
+    about = folder / "runs/heater/export/policy/2000/assets.extra/floq.json"
+    assert json.loads(about.read_text())["estimate"] == best
     cold, warm = map(float, done.stdout.splitlines()[-2:])
     assert 45 >= cold > 41 > 39 > warm >= 35
 
@@ -65,6 +67,7 @@ def test_a_log_that_supports_nothing_keeps_cloning_until_it_changes(tmp_path, ca
     assert helpers.command("tune", *flags, f"--root_dir={tmp_path}/run") == 0
     assert "No policy is shown to be better, so plain cloning is kept" in capsys.readouterr().out
     assert floq_tf.load(tmp_path / "run", "best").critic is None
+    assert not (tmp_path / "run/export").exists()
 
     np.savez(tmp_path / "log.npz", obs=values, act=values, rew=-values)
     assert helpers.command("tune", *flags, f"--root_dir={tmp_path}/run") == 2
@@ -99,6 +102,26 @@ def test_fqe_with_best_of_n_leaves_the_ranking_alone(run, capsys):
     shown = capsys.readouterr().out
     assert all(x in shown for x in ("with mode != 'MAN'", "fitted Q evaluation", "Cannot tell"))
     assert (run / "estimates.json").read_bytes() == ranking
+
+
+def test_the_verdict_travels_with_a_later_export_unless_the_agent_acts_otherwise(run):
+    def verdict(agent):
+        path = floq_tf.export_models(agent, run, "litert")["policy"].with_name("floq.json")
+        return json.loads(path.read_text())["verdict"]
+
+    agent = floq_tf.load(run)
+    assert verdict(agent) == "better"
+    agent.best_of_n.num_candidates = 2
+    assert verdict(agent) is None
+
+
+def test_an_estimate_takes_what_is_known_of_the_plant_and_no_other_setting(run, capsys):
+    flags = f"--root_dir={run}", "--offline", "--deterministic"
+    wrong = "--gin_param=Plant.signs={'power': {'temperature': -1}}"
+    assert helpers.command("evaluate", *flags, wrong) == 0
+    assert "Cannot tell: in the learned model, power does not lower" in capsys.readouterr().out
+    assert helpers.command("evaluate", *flags, "--gin_param=Agent.discount=0.5") == 2
+    assert "and not Agent.discount" in capsys.readouterr().err
 
 
 def test_acting_otherwise_voids_the_ranking(run):

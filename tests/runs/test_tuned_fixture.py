@@ -40,7 +40,8 @@ def test_its_export_and_a_new_one_act_as_it_did(tmp_path):
 def test_its_command_still_finds_it_finished(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(shutil.copytree(FIXTURE, tmp_path / "plant"))
     assert helpers.command("tune", "--gin_file=plant.gin", "--alphas=1", "--root_dir=run") == 0
-    assert (
-        json.loads((FIXTURE / "run/tuning.json").read_text())["summary"] in capsys.readouterr().out
-    )
+    shown = capsys.readouterr().out
+    assert json.loads((FIXTURE / "run/tuning.json").read_text())["summary"] in shown
+    assert "did not check the log's excitation" in shown
+    assert floq_tf.load("run").model.progress.estimate is None  # So no export carries it.
     assert not RunFolder("run").candidates.exists()

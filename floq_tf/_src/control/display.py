@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import tabulate
 
+from floq_tf._src.control import responses
 from floq_tf._src.control.dynamics import TEST_STEPS
+from floq_tf._src.control.estimate import Estimator
 from floq_tf._src.control.model_estimator import ModelEstimator
 from floq_tf._src.models.model import Model
 from floq_tf._src.training.estimates import Estimate, ranked
@@ -36,7 +38,8 @@ def table(heading: str, named: Sequence[tuple[str, Estimate]], spec: Spec) -> st
             "actions outside": f"{one.actions_outside:.0%}",
             "states outside": f"{one.states_outside:.0%}",
             **({"action travel": _numbers(one.action_travel)} if one.action_travel else {}),
-            "verdict": one.verdict,
+            **({"beyond limits": _shares(one.breaches)} if one.breaches else {}),
+            "verdict": one.verdict + ", but over a limit" * (not one.within_limits),
         }
         for name, one in named
     ]
@@ -49,7 +52,11 @@ def table(heading: str, named: Sequence[tuple[str, Estimate]], spec: Spec) -> st
         f"The policy acts {'deterministically' if first.deterministic else 'with drawn noise'}, "
         f"and is judged by {method}.",
     ]
-    if first.model_error is not None:
+    if first.evidence:
+        lines.append(f"What the actions do is learned from {', '.join(first.evidence)}.")
+    if first.linear:
+        lines.append(f"The model is linear, with step responses known to {first.model_error:.0%}.")
+    elif first.model_error is not None:
         lines.append(
             f"Over {TEST_STEPS} held-out steps, the learned model's error is "
             f"{first.model_error:.1%} of how far the observations move."
@@ -60,10 +67,25 @@ def table(heading: str, named: Sequence[tuple[str, Estimate]], spec: Spec) -> st
             "Action travel is the mean change in one step. In the log it is "
             f"{_numbers(travel)}, for {', '.join(names[:_MOST_PANELS])}."
         )
+    if first.logged_breaches:
+        lines.append(
+            f"In the log, the share of steps beyond the limits is {_shares(first.logged_breaches)}, "
+            f"for {', '.join(first.logged_breaches)}."
+        )
     return "\n".join([*lines, tabulate.tabulate(rows, "keys", "github", disable_numparse=True)])
 
 
-def rollouts(estimator: ModelEstimator, model: Model, deterministic: bool) -> bytes:
+def pictures(estimator: Estimator, model: Model, deterministic: bool) -> dict[str, bytes]:
+    """What a learned model can show of the policy and of the plant, by the name of its file."""
+    if not isinstance(estimator, ModelEstimator):
+        return {}
+    found = {"rollouts.png": _rollouts(estimator, model, deterministic)}
+    if not estimator.doubt:
+        found["responses.png"] = responses.plot(estimator.responses, estimator.logs.columns)
+    return found
+
+
+def _rollouts(estimator: ModelEstimator, model: Model, deterministic: bool) -> bytes:
     """The policy in the model beside the log, in a poor, a middling and a good logged segment."""
     logs, spec = estimator.logs, model.spec
     lengths = logs.behavior.lengths
@@ -117,3 +139,7 @@ def plot(estimates: Sequence[Estimate]) -> bytes:
 
 def _numbers(values: Sequence[float]) -> str:
     return ", ".join(f"{value:.2g}" for value in values[:_MOST_PANELS])
+
+
+def _shares(values: dict[str, float]) -> str:
+    return ", ".join(f"{value:.2%}" for value in values.values())

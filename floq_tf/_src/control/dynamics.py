@@ -1,22 +1,29 @@
 """A model of the plant, learned from its logs: an ensemble, and a test of its predictions.
 
 Each member is a linear model plus a small network, since many plants are nearly linear, and a
-linear model stays right for actions that the logs never show. States are [E, B, length, O + A], as
-`Histories` gives them, and actions are [E, B, A].
+linear model stays right for actions that the logs never show. Where a closed loop has misled that
+fit, the instruments' linear model predicts the changes in its place. States are
+[E, B, length, O + A], as `Histories` gives them, and actions are [E, B, A].
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.special
 import tensorflow as tf
 
+from floq_tf._src.control.evidence import STEPS
+from floq_tf._src.control.feedback import LENGTH
+from floq_tf._src.control.instruments import DRAWS
 from floq_tf._src.control.logs import Logs
 from floq_tf._src.control.regression import Regression
-from floq_tf._src.data.tasks import histories, outliers
+from floq_tf._src.data.tasks import actuators, histories, outliers
 from floq_tf._src.utils import seeds
 
 MEMBERS, TEST_STEPS = 4, 20
+MOST_ERROR = 0.5  # Beyond this held-out error, the ensemble has no say.
 _HELD_OUT_EVERY = 6  # Stretches.
-_MOST_ROWS, _TEST_STARTS = 100_000, 1_000
+_MOST_ROWS, _TEST_STARTS, _RESPONSE_STARTS = 100_000, 1_000, 64
 _RIDGE = 1e-6
 # A column is moved by the actions if the model's errors, one step or many steps ahead, are below
 # this share of what the column's own past leaves. That must hold for the mean absolute error and
@@ -33,12 +40,15 @@ class Dynamics:
         does, such as set points and weather. It predicts no change in those.
       error: over `TEST_STEPS` steps of held-out segments with their logged actions, the error in
         the other columns as a share of how far those moved. So 1 is no better than "nothing moves".
+      is_linear: whether it is the instruments' model. Then `error` is that of its step responses.
     """
 
-    def __init__(self, logs: Logs, seed: int, length: int = 1):
+    def __init__(self, logs: Logs, seed: int, length: int = 1, linear: bool = False):
         data, random = logs.data, np.random.default_rng(seed)
         self.logs, self._size = logs, data.observations.shape[1]
-        self.length = max(length, histories.useful_length(data))
+        self.length = max(length, histories.useful_length(data), LENGTH * bool(logs.evidence))
+        self.error, self.is_linear = 1.0, False
+        self._draws = random.choice(DRAWS, MEMBERS, replace=False)
         self.replayed = np.zeros(self._size, bool)
         bounds = outliers.find(data.observations)
         self.low, self.high = bounds.low, bounds.high
@@ -54,9 +64,42 @@ class Dynamics:
         # The Bayesian bootstrap, over segments.
         weights = random.exponential(size=(MEMBERS, logs.segments[-1] + 1))[:, logs.segments[rows]]
         resamples = np.stack([random.choice(len(w), len(w), p=w / w.sum()) for w in weights])
-        self._fit_changes(rows, held_out, resamples, seeds.derive(seed, "changes"))
         self._fit_outcomes(rows, resamples, seeds.derive(seed, "outcomes"))
-        self._test(rows, held_out, random)
+        if not linear:
+            self._fit_changes(rows, held_out, resamples, seeds.derive(seed, "changes"))
+            self._test(rows, held_out, random)
+        if (evidence := logs.evidence) and evidence.model and not evidence.doubt:
+            is_unfit = linear or self.error > MOST_ERROR
+            if is_unfit or not evidence.agrees(self.responses().mean(axis=0)):
+                self._instrumented, self.is_linear = evidence.model, True
+                self.replayed, self.error = ~evidence.model.moved, float(evidence.errors.max())
+                self.length = max(self.length, evidence.model.length)
+
+    def responses(self) -> np.ndarray:
+        """[E, STEPS, A, O]: the mean effect of a rise of 1 in each action, along logged paths."""
+        data = self.logs.data
+        starts = np.linspace(0, max(len(data.ends) - STEPS, 0), _RESPONSE_STARTS).astype(int)
+        middle, sizes = data.actions.mean(axis=0), np.maximum(data.actions.std(axis=0), 1e-30)
+        gaps = [np.diff(x).min() if x else 0 for x in actuators.levels(data.actions)]
+        # [A + 1, B, A]: no step, and then one in each action, towards the middle of its range.
+        sizes = np.where(gaps, gaps, sizes / 2) * np.where(data.actions[starts] > middle, -1, 1)
+        steps = np.eye(len(middle) + 1, len(middle), -1)[:, None] * sizes
+        tiled = np.tile(starts, len(steps))
+        states, paths = self.logged(tiled)[0], []
+        for step in range(STEPS):
+            logged = self.logged((tiled + step) % len(data.ends))
+            actions = np.asarray(logged[1] + np.concatenate(steps), np.float32)
+            states = self.advanced(states, actions, self.replay(states, actions, logged))
+            paths.append(states[..., -1, : self._size].reshape(MEMBERS, *steps.shape[:2], -1))
+        found = np.stack(paths, axis=1)
+        effects = (found[:, :, 1:] - found[:, :, :1]) / sizes.T[..., None]
+        return np.median(effects, axis=3) * ~self.replayed
+
+    def replay(self, states: np.ndarray, actions: np.ndarray, logged: Sequence) -> np.ndarray:
+        """The changes, with what the model could not explain of these `logged` steps."""
+        return np.asarray(
+            self.changes(states, actions) + logged[2] - self.changes(*logged[:2]), np.float32
+        )
 
     def logged(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """These rows' states, actions and changes [E, B, O], for every member."""
@@ -68,6 +111,8 @@ class Dynamics:
 
     def changes(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         """Of the observation in one step: [E, B, O]."""
+        if self.is_linear:
+            return self._instrumented.changes(states, actions, self._draws)
         inputs = self._inputs(states, actions)
         changes = _with_one(inputs) @ self._linear + self._share * self._network(_soft(inputs))
         return np.asarray(changes * self.change_scale * ~self.replayed, np.float32)
@@ -159,7 +204,7 @@ class Dynamics:
             errors = np.abs([ours, self._from_own_past(rows, tested, ahead) - truth, truth])
             sizes = np.array([errors.mean(axis=1), np.sqrt(np.square(errors).mean(axis=1))])
             moved |= (sizes[:, 0] < _MOVED * sizes[:, 1:].min(axis=1)).all(axis=0)
-        self.replayed, self.error = ~moved, 1.0
+        self.replayed = ~moved
         if moved.any():
             truth = self._moves(starts, steps)[..., moved]
             errors = self._predicted_moves(starts, steps)[..., moved] - truth

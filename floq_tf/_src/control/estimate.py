@@ -16,6 +16,7 @@ class Estimator:
 
     name: str
     model_error: float | None = None  # Of a learned model, if one was tried.
+    doubt: str | None = None  # Why it has no say on any policy.
 
     def __init__(self, logs: Logs):
         self.logs = logs
@@ -23,9 +24,13 @@ class Estimator:
     @property
     def can_show_a_gain(self) -> bool:
         """Whether any policy could be called better on these logs."""
-        return len(self.logs.behavior.values) >= FEWEST_SEGMENTS
+        return len(self.logs.behavior.values) >= FEWEST_SEGMENTS and not self.doubt
 
     def estimate(self, model: Model, deterministic: bool = False) -> Estimate:
+        raise NotImplementedError
+
+    def tells_apart(self, better: Estimate, worse: Estimate) -> bool:
+        """Whether the first of two policies, whose travel it has predicted, is surely better."""
         raise NotImplementedError
 
     def _judged(
@@ -37,11 +42,16 @@ class Estimator:
         doubt: str | None,
         **fields: Any,
     ) -> Estimate:
-        """`doubt` is the estimator's own reason why it cannot tell."""
+        """`doubt` is the estimator's own reason why it cannot tell for this policy."""
         logs, (low, high) = self.logs, map(float, interval)
         logged, episodes = float(logs.behavior.values.mean()), len(logs.behavior.values)
-        if objection := _objection(episodes, coverage) or doubt:
-            verdict, reason = "cannot tell", f"Cannot tell: {objection}."
+        evidence = logs.evidence
+        if episodes < FEWEST_SEGMENTS:
+            doubt = f"an estimate takes {FEWEST_SEGMENTS} episodes, and the logs have {episodes}"
+        else:
+            doubt = self.doubt or _unsupported(coverage) or doubt
+        if doubt:
+            verdict, reason = "cannot tell", f"Cannot tell: {doubt}."
         elif low > 0 or high < 0:
             verdict, sizes = "better" if low > 0 else "worse", sorted([abs(low), abs(high)])
             rival = "the incumbent" if logs.incumbent else "the logs"
@@ -49,11 +59,33 @@ class Estimator:
         else:
             verdict = "cannot tell"
             reason = f"Cannot tell: the difference may be anywhere from {low:.3g} to {high:.3g}."
+        excesses = self._excesses(**fields)
         return Estimate(
-            model.step, logged + float(difference), logged, low, high, verdict, reason,
-            logs.behavior.horizon, logs.discount, episodes, *coverage, estimator=self.name,
-            incumbent=logs.incumbent, model_error=self.model_error, **fields,
+            model.step, logged + float(difference), logged, low, high, verdict,
+            " ".join([reason, *excesses]), logs.behavior.horizon, logs.discount, episodes,
+            *coverage, estimator=self.name, incumbent=logs.incumbent, model_error=self.model_error,
+            evidence=evidence.sources if evidence else ["all actions"], within_limits=not excesses,
+            step_test=evidence.step_test if evidence else {}, **fields,
         )  # fmt: skip
+
+    def _excesses(self, **fields: Any) -> list[str]:
+        """A sentence for each of the plant's limits that the policy does not keep."""
+        columns = self.logs.columns
+        if "breaches" not in fields:
+            is_limited = np.isfinite(columns.limits).any() or np.isfinite(columns.travel).any()
+            return ["Only a learned model can check Plant.limits and Plant.travel."] * int(
+                is_limited
+            )
+        travels = zip(columns.actions, fields["action_travel"], columns.travel, strict=True)
+        return [
+            f"But {name} passes its limit in {share:.2%} of the steps, against {logged:.2%}."
+            for name, share in fields["breaches"].items()
+            if share > (logged := fields["logged_breaches"][name])
+        ] + [
+            f"But {name} moves by {travel:.2g} a step, and may by {budget:g}."
+            for name, travel, budget in travels
+            if travel > budget
+        ]
 
 
 def sampling_radius(differences: np.ndarray) -> float:
@@ -64,9 +96,7 @@ def sampling_radius(differences: np.ndarray) -> float:
     return float(scipy.stats.t.ppf(0.975, fits - 1) * np.sqrt(variance))
 
 
-def _objection(episodes: int, coverage: Coverage) -> str | None:
-    if episodes < FEWEST_SEGMENTS:
-        return f"an estimate takes {FEWEST_SEGMENTS} episodes, and the logs have {episodes}"
+def _unsupported(coverage: Coverage) -> str | None:
     if coverage.actions_outside > MOST_OUTSIDE:
         return f"the logs hold nothing like {coverage.actions_outside:.0%} of the policy's actions"
     if coverage.states_outside > MOST_OUTSIDE:

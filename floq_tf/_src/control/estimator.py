@@ -1,22 +1,25 @@
 """From a log and an agent to an estimate, by the estimator that the log supports."""
 
+import dataclasses
 import logging
 import numbers
 from collections.abc import Sequence
 from typing import Literal
 
-from floq_tf._src.control import dynamics, fitted_q
+import numpy as np
+
+from floq_tf._src.control import fitted_q
 from floq_tf._src.control.estimate import Estimator
 from floq_tf._src.control.fqe_estimator import FQEEstimator
 from floq_tf._src.control.logs import Logs
 from floq_tf._src.control.model_estimator import ModelEstimator
 from floq_tf._src.data.tables.load_report import listed
 from floq_tf._src.data.tasks.dataset import Dataset
+from floq_tf._src.data.tasks.plant import Plant
 from floq_tf._src.models.critic import Critic
 from floq_tf._src.models.model import Model
 from floq_tf._src.training.agent import Agent
 from floq_tf._src.training.estimates import Estimate
-from floq_tf._src.utils import layouts
 from floq_tf._src.utils.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -34,13 +37,15 @@ def estimate(
     seed: int = 0,
     estimator: Literal["auto", "model", "fqe"] = "auto",
     deterministic: bool = False,
+    plant: Plant | None = None,
 ) -> Estimate:
     """Estimates from `dataset` alone whether the agent's policy is better than the logged one.
 
     This is off-policy evaluation. The policy is rolled out in an ensemble that has learned the
     dynamics, if that predicts held-out segments of the log well. Otherwise it is judged by fitted
     Q evaluation (FQE; Le et al. 2019, arXiv 1903.08738), in which a new critic learns
-    Q(s, a) = r + gamma Q(s', pi(s')).
+    Q(s, a) = r + gamma Q(s', pi(s')). A verdict needs changes of set point or test moves in the
+    log, or else `plant=floq_tf.Plant(unconfounded=True)`. The agent's exports then carry it.
 
     Args:
       agent: trained. It is judged as it acts, with best of N and chunks.
@@ -51,6 +56,7 @@ def estimate(
       seed: of the estimator.
       estimator: 'model', 'fqe', or 'auto' as above. With `critic` or `updates`, 'auto' is FQE.
       deterministic: judges the agent as `controller()` and the `deterministic` signature act.
+      plant: what is known of the plant, and its limits.
 
     Returns:
       The policy's `value`, the logs' `behavior_value`, a 95% interval of their difference, and a
@@ -65,8 +71,12 @@ def estimate(
         raise InputError(f"critic must be settings such as floq_tf.FlowCritic(), not {critic!r}.")
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise InputError(f"seed must be a whole number from 0 on, not {seed!r}.")
-    fitted = fit([dataset], agent.model, estimator, critic, updates, seed)
-    return fitted.estimate(agent.model, deterministic)
+    if not isinstance(plant, Plant | None):
+        raise InputError(f"plant must be a floq_tf.Plant, not {plant!r}.")
+    fitted = fit([dataset], agent.model, estimator, critic, updates, seed, plant)
+    found = fitted.estimate(agent.model, deterministic)
+    agent.model.progress.estimate = dataclasses.asdict(found)
+    return found
 
 
 def fit(
@@ -76,6 +86,7 @@ def fit(
     critic: Critic | None = None,
     updates: int | None = None,
     seed: int = 0,
+    plant: Plant | None = None,
 ) -> Estimator:
     """For `model`, and for any other checkpoint of its run."""
     if kind not in KINDS:
@@ -88,7 +99,7 @@ def fit(
         raise InputError(
             "critic and updates are FQE's, so they do not go with the model estimator."
         )
-    logs, learned = Logs(parts, model), None
+    logs, learned = Logs(parts, model, plant), None
     is_enough = len(logs.segments) >= _FEWEST_ROWS and logs.segments[-1] >= _FEWEST_SEGMENTS - 1
     if kind == "model" and not is_enough:
         raise InputError(
@@ -98,21 +109,15 @@ def fit(
     if kind != "fqe" and is_enough and not (critic or updates):
         log.info("Learning a model of the dynamics.")
         learned = ModelEstimator(logs, model, seed)
-        if kind == "model" or not learned.doubt:
-            _announce(learned, model)
+        if kind == "model" or not learned.misfit:
+            _announce(learned)
             return learned
-        log.info("Using fitted Q evaluation, since %s.", learned.doubt)
+        log.info("Using fitted Q evaluation, since %s.", learned.misfit)
     fallback = FQEEstimator(logs, model, critic, updates, seed)
     fallback.model_error = learned.model_error if learned else None
     return fallback
 
 
-def _announce(learned: ModelEstimator, model: Model) -> None:
-    spec = model.spec
-    names = layouts.column_names("observations", spec.observation_layout, spec.observation_size)
-    replayed = [name for name, own in zip(names, learned.dynamics.replayed, strict=True) if own]
-    log.info(
-        "Over %d held-out steps, its error is %.1f%% of how far the observations move. Columns "
-        "that it replays from the log: %s.",
-        dynamics.TEST_STEPS, 100 * learned.model_error, listed(replayed),
-    )  # fmt: skip
+def _announce(learned: ModelEstimator) -> None:
+    names = np.array(learned.logs.columns.observations)[learned.dynamics.replayed]
+    log.info("Columns that it replays from the log: %s.", listed(names))

@@ -39,6 +39,11 @@ class FQEEstimator(Estimator):
         seed: int = 0,
     ):
         super().__init__(logs)
+        if logs.evidence:  # It cannot tell the controller's reactions from their effects.
+            self.doubt = logs.evidence.doubt or (
+                "FQE learns from all of the log's moves, which may be reactions to something that "
+                "is not logged. Use the learned model, or see Plant.unconfounded"
+            )
         self._decisions, self._seed = Decisions(logs, model), seed
         self._neighbourhoods = Neighbourhoods(self._decisions)
         needed = math.ceil(_HORIZONS * self._decisions.weight / fitted_q.TARGET_RATE)

@@ -3,8 +3,12 @@
 import numpy as np
 import tabulate
 
+from floq_tf._src.control import responses
+from floq_tf._src.control.columns import Columns
+from floq_tf._src.control.evidence import Evidence
 from floq_tf._src.data.tables.load_report import listed
 from floq_tf._src.data.tasks.dataset import Dataset
+from floq_tf._src.data.tasks.plant import Plant
 from floq_tf._src.utils import images, layouts, plotting
 from floq_tf._src.utils.spec import Spec
 
@@ -54,6 +58,17 @@ def text(data: Dataset, spec: Spec, has_rewards: bool = True) -> str:
             f"are compared with it alone: Task.incumbent = \"{modes[0]} == 'AUTO'\"."
         )
     return "\n".join(lines)
+
+
+def plant(data: Dataset, spec: Spec, known: Plant) -> str:
+    """What the log shows of the actions' effects, or the test that it lacks."""
+    columns = Columns(spec, known, transitions := data.transitions())
+    evidence = Evidence([data], transitions, columns)
+    lines = [f"\nSet points: {listed(columns.set_points)}. To name others, set Plant.set_points."]
+    if evidence.doubt:
+        return "\n".join([*lines, f"No policy can be shown to be better: {evidence.doubt}.\n"])
+    lines.append(f"This plant follows from {listed(evidence.sources)}, with times in steps:")
+    return "\n".join([*lines, responses.table(evidence.responses, columns), ""])
 
 
 def plot(data: Dataset, spec: Spec, has_rewards: bool = True) -> bytes:

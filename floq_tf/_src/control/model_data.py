@@ -8,6 +8,7 @@ import numpy as np
 
 from floq_tf._src.control import rollouts
 from floq_tf._src.control.dynamics import MEMBERS, Dynamics
+from floq_tf._src.control.prices import Prices
 from floq_tf._src.data.tasks.dataset import Dataset
 from floq_tf._src.models.model import Model
 from floq_tf._src.utils.spec import Transition
@@ -16,12 +17,15 @@ ROWS, STEPS = 150_000, 50  # In all, and in one episode.
 _NOISE = 0.05, 1.0  # An episode's noise lies between these, where an action spans -1 to 1.
 
 
-def added(data: Dataset, dynamics: Dynamics, model: Model, seed: int) -> Dataset:
+def added(
+    data: Dataset, dynamics: Dynamics, model: Model, seed: int, prices: Prices | None = None
+) -> Dataset:
     """A copy of `data` that also holds episodes of the agent in the model."""
     pairs = zip(data.transitions(), episodes(dynamics, model, seed), strict=True)
-    both = data.with_transitions(Transition(*map(np.concatenate, pairs)))
-    both.is_simulated = True
-    return both
+    both = Transition(*map(np.concatenate, pairs))
+    found = data.with_transitions(prices.charged(both) if prices else both)
+    found.is_simulated = True
+    return found
 
 
 def episodes(dynamics: Dynamics, model: Model, seed: int) -> Transition:

@@ -56,7 +56,7 @@ def play(
             plan = list(chunks.swapaxes(0, 1).reshape(-1, *states.shape[:2], chunks.shape[-1]))
         actions, rows = plan.pop(0), (starts + step) % len(data.ends)
         logged = dynamics.logged(rows)
-        changes = dynamics.changes(states, actions) + logged[2] - dynamics.changes(*logged[:2])
+        changes = dynamics.replay(states, actions, logged)
         rewards, end_chances = dynamics.outcomes(states, actions, changes)
         # A reward that came with the task's end has no part in a rollout that goes on.
         rewards += (data.rewards[rows] - dynamics.outcomes(*logged)[0]) * is_own * data.masks[rows]
@@ -64,7 +64,7 @@ def play(
 
         following = dynamics.advanced(states, actions, changes)
         now, then = states[..., -1, :size], following[..., -1, :size]
-        spread = _disagreement(dynamics, states, actions)
+        spread = _disagreement(dynamics, states, actions, logged)
         taken.append((now, actions, rewards, then, end_chances, spread))
         states = following
     return Rollouts(*map(np.array, zip(*taken, strict=True)))
@@ -83,9 +83,14 @@ def as_served(model: Model, logs: Logs, deterministic: bool, seed: int) -> Polic
     return policy
 
 
-def _disagreement(dynamics: Dynamics, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+def _disagreement(
+    dynamics: Dynamics, states: np.ndarray, actions: np.ndarray, logged: tuple
+) -> np.ndarray:
     """[E, B]. It is measured along the first member's rollouts, which stand for all."""
     same = (np.broadcast_to(x[0], x.shape) for x in (states, actions))
-    variances = (dynamics.changes(*same) / dynamics.change_scale).var(axis=0, ddof=1)
+    changes = dynamics.changes(*same)
+    if dynamics.is_linear:  # Its members' constants differ, and cancel in a rollout.
+        changes -= dynamics.changes(*logged[:2])
+    variances = (changes / dynamics.change_scale).var(axis=0, ddof=1)
     spread = np.sqrt(variances.sum(axis=-1) / max(np.count_nonzero(~dynamics.replayed), 1))
     return np.broadcast_to(spread, actions.shape[:2])

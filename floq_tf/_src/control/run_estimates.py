@@ -2,13 +2,11 @@
 
 import contextlib
 import logging
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from floq_tf._src.control import display, estimator
 from floq_tf._src.control.logs import refuse_images
-from floq_tf._src.control.model_estimator import ModelEstimator
 from floq_tf._src.data.tasks import column_order
 from floq_tf._src.data.tasks.dataset import Dataset
 from floq_tf._src.envs.make import make_env
@@ -21,18 +19,20 @@ from floq_tf._src.training.folder import RunFolder
 from floq_tf._src.training.storage import load_with
 from floq_tf._src.utils.errors import InputError
 
+_DECLARATIONS = "Task.incumbent", "Task.test_moves"
 log = logging.getLogger(__name__)
 
 
 def estimate_run(
     folder: RunFolder,
+    config: Config,
     step: str,
-    parts: Callable[[], list[Dataset]],
+    other_logs: list[str],
     best_of_n: dict[str, Any],
     deterministic: bool = False,
     **options: Any,
-) -> tuple[list[Estimate], bytes | None]:
-    """The estimates, and a picture of the best one's rollouts if there were any.
+) -> tuple[list[Estimate], dict[str, bytes]]:
+    """The estimates, and any pictures of the best one.
 
     `step` may be 'all'. If the agent acts as in the run, that decides its best step. `options` are
     those of `estimator.fit`.
@@ -40,7 +40,10 @@ def estimate_run(
     agent = load_with(folder.root, "latest" if step == "all" else step, **best_of_n)
     model, checkpoints = agent.model, Checkpoints(folder.checkpoints)
     refuse_images(model)  # Before they are read.
-    fitted, found, picture = estimator.fit(parts(), model, **options), [], None
+    fitted = estimator.fit(
+        read_logs(folder, config, other_logs), model, plant=config.plant, **options
+    )
+    found, pictures = [], {}
     for kept in checkpoints.steps() if step == "all" else [model.step]:
         try:
             if folder.read_spec(kept) != model.spec:
@@ -50,17 +53,27 @@ def estimate_run(
             log.warning("%s. Going on without it.", error)
             continue
         found.append(fitted.estimate(model, deterministic))
-        if isinstance(fitted, ModelEstimator) and ranked(found)[0] is found[-1]:
-            picture = display.rollouts(fitted, model, deterministic)
+        if ranked(found)[0] is found[-1]:
+            pictures = display.pictures(fitted, model, deterministic)
     if step == "all" and not best_of_n:
         estimates.write(folder, found, agent)
-    return found, picture
+    return found, pictures
 
 
-def read_logs(folder: RunFolder, others: list[str], incumbent: str | None = None) -> list[Dataset]:
-    config, source = Config.of_run(folder), folder.read_record()["data"]
-    task, spec = config.task, folder.read_spec()
-    task.incumbent = incumbent or task.incumbent
+def declared(folder: RunFolder, bindings: list[str]) -> Config:
+    """The run's settings, with what `bindings` say of its log and its plant."""
+    for name in (binding.partition("=")[0].strip() for binding in bindings):
+        if not (name.startswith("Plant.") or name in _DECLARATIONS):
+            offered = ", ".join(_DECLARATIONS)
+            raise InputError(f"An estimate takes {offered} and Plant's settings, and not {name}.")
+    config, said = Config.of_run(folder), Config.parse([], bindings)
+    for owner, _, name in (binding.partition(".") for binding in said.named):
+        setattr(getattr(config, owner.lower()), name, getattr(getattr(said, owner.lower()), name))
+    return config
+
+
+def read_logs(folder: RunFolder, config: Config, others: list[str]) -> list[Dataset]:
+    task, spec, source = config.task, folder.read_spec(), folder.read_record()["data"]
     if Path((reward := (source or {}).get("reward", "")).rpartition(":")[0]).is_file():
         task.reward = reward
     if others:

@@ -39,6 +39,12 @@ def for_training(data: Dataset, on_gpu: bool) -> tuple[str, Bindings]:
     return f"gin/presets/{'recipe' if on_gpu else 'sprint'}.gin", bindings
 
 
+def for_tuning(data: Dataset) -> tuple[str, Bindings]:
+    """The same for each candidate of a search."""
+    steps = int(np.clip(round(len(data) / 10, -3), 4_000, 10_000))
+    return "gin/presets/control.gin", {"Schedule.offline_steps": steps, "Agent.decay_steps": steps}
+
+
 def for_simulator(data: Dataset, on_gpu: bool) -> tuple[str, Bindings]:
     """For data such as Minari's, whose episodes are long and whose observation is the state."""
     preset, bindings = for_training(data, on_gpu)

@@ -12,10 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from floq_tf._src.control import display, estimator, model_data
+from floq_tf._src.control import display, estimator, model_data, responses
 from floq_tf._src.control.dynamics import Dynamics
 from floq_tf._src.control.estimate import Estimator
+from floq_tf._src.control.logs import FEWEST_SEGMENTS
 from floq_tf._src.control.model_estimator import ModelEstimator
+from floq_tf._src.control.prices import Prices
 from floq_tf._src.data.tasks.task import Data
 from floq_tf._src.envs.make import Env, make_env
 from floq_tf._src.serving.export import export_models
@@ -33,6 +35,8 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 SETTLED = 0.02  # Q stands still if it moves by less than this share of its range.
 MOST_EXTRA_ROUNDS = 4  # Over all alphas.
+MOST_RETRIES = 3  # Of the last alpha, at higher prices for the limits that it breaks.
+AS_GOOD = 0.1  # A clone may have this much more loss than the incumbent, at worst.
 PATIENCE = 2  # After so many alphas below the best supported one, smaller ones are not tried.
 _ROWS = 8  # Of metrics in a round.
 _CLONING = (
@@ -62,7 +66,7 @@ def tune(
         if folder.record.exists() and folder.record.read_bytes() not in own:
             raise InputError(f"{folder.root} already holds a run. Pick a new --root_dir.")
         candidates, fitted = search.run(alphas)
-        chosen = choose(candidates)
+        chosen = choose(candidates, fitted)
         _adopt(chosen, folder, fitted)
         summary = _summary(candidates, chosen, folder, fitted)
         record = {"format_version": FORMAT_VERSION, **request, "chosen": chosen.folder.root.name}
@@ -72,10 +76,27 @@ def tune(
     return summary
 
 
-def choose(candidates: Sequence[Candidate]) -> Candidate:
-    """Of those that are better, the one whose interval begins highest. Or else the first."""
-    better = [one for one in candidates if one.estimate.verdict == "better"]
-    return max(better, key=lambda one: one.estimate.difference_low, default=candidates[0])
+def choose(candidates: Sequence[Candidate], fitted: Estimator) -> Candidate:
+    """The calmest that cannot be told from the surest gain within the limits. Or else the first."""
+    best = _surest(candidates)
+    if best is None or best.estimate.action_travel is None:
+        return best or candidates[0]
+    better = [one for one in candidates if one.estimate.is_better]
+    level = [one for one in better if not fitted.tells_apart(best.estimate, one.estimate)]
+    spans = np.ptp(fitted.logs.data.actions, axis=0) + 1e-30
+    return min(level, key=lambda one: np.sum(one.estimate.action_travel / spans))
+
+
+def _surest(candidates: Sequence[Candidate]) -> Candidate | None:
+    better = [one for one in candidates if one.estimate.is_better]
+    return max(better, key=lambda one: one.estimate.difference_low, default=None)
+
+
+def is_fit_to_serve(estimate: Estimate, fitted: Estimator) -> bool:
+    """Whether the policy is better, or is shown to hold the loop as well as the incumbent."""
+    holds = estimate.is_sound and estimate.difference_low >= -AS_GOOD * fitted.logs.loss
+    is_judged = not fitted.doubt and estimate.episodes >= FEWEST_SEGMENTS
+    return estimate.is_better or (holds and is_judged and estimate.within_limits)
 
 
 def has_settled(rounds: Sequence[Sequence[Row]], value_range: tuple[float, float]) -> bool:
@@ -96,6 +117,7 @@ class _Search:
         self._files, self._bindings, self._folder = gin_files, bindings, folder
         self.data: Data | None = None
         self._simulator: Dynamics | None = None
+        self._prices: Prices | None = None
         self._spare_rounds = MOST_EXTRA_ROUNDS
         config = self.config()
         self._policy = type(config.agent.policy).__name__
@@ -107,31 +129,43 @@ class _Search:
     def config(self, *more: str) -> Config:
         config = Config.parse(self._files, [*self._bindings, *more], warn=False)
         config.schedule.log_interval = max(config.schedule.offline_steps // _ROWS, 1)
+        if config.plant.travel:  # To save travel, a policy must see where its actuators stand.
+            config.agent.history = max(config.agent.history, 2)
         return config
 
     def run(self, alphas: Sequence[float]) -> tuple[list[Candidate], Estimator]:
         """Plain cloning comes first."""
         rough = folder, agent = self._train("rough-cloning", _CLONING)
         assert self.data is not None
-        fitted = estimator.fit(self.data.parts, agent.model, seed=agent.seed)
+        fitted = estimator.fit(
+            self.data.parts, agent.model, seed=agent.seed, plant=self.config().plant
+        )
         folder, agent = self._train("cloning", [*_CLONING, *_annealing(agent)], rough)
         candidates = [Candidate(folder, agent, fitted.estimate(agent.model, deterministic=True))]
+        if not fitted.can_show_a_gain:
+            return candidates, fitted
+        self._prices = Prices(fitted.logs, bool(agent.model.stacking.first_actions))
         if isinstance(fitted, ModelEstimator) and len(alphas) > 1:
             # An ensemble of its own: a policy must not be judged by the errors that it has learned.
             seed = seeds.derive(agent.seed, "training model")
-            self._simulator = Dynamics(fitted.logs, seed, agent.history)
+            self._simulator = Dynamics(fitted.logs, seed, agent.history, fitted.dynamics.is_linear)
         source = None
-        for alpha in alphas if fitted.can_show_a_gain else ():
-            name = f"alpha-{alpha:g}"
+        queue = [(f"alpha-{alpha:g}", alpha) for alpha in alphas]
+        retries = iter(range(2, 2 + MOST_RETRIES))
+        while queue:
+            name, alpha = queue.pop(0)
             try:
                 source = folder, agent = self._train_until_settled(name, alpha, source)
             except Diverged as error:  # Smaller alphas would, too.
                 log.warning("%s: %s", name, error)
                 break
-            candidates.append(Candidate(folder, agent, fitted.estimate(agent.model, True)))
-            log.info("%s: %s", name, candidates[-1].estimate.reason)
-            best = choose(candidates)
-            if best is not candidates[0] and best not in candidates[-PATIENCE:]:
+            candidates.append(Candidate(folder, agent, found := fitted.estimate(agent.model, True)))
+            log.info("%s: %s", name, found.reason)
+            if self._simulator and len(candidates) > 2 and self._prices.raise_for(found):
+                if not queue and (retry := next(retries, None)):
+                    queue.append((f"alpha-{alpha:g}-try-{retry}", alpha))
+                continue
+            if _surest(candidates) not in [None, candidates[0], *candidates[-PATIENCE:]]:
                 break
         return candidates, fitted
 
@@ -169,7 +203,9 @@ class _Search:
             training, origin = self.data.training, self.data.source
             if source and self._simulator:
                 seed = seeds.derive(config.agent.seed, name)
-                training = model_data.added(training, self._simulator, source[1].model, seed)
+                training = model_data.added(
+                    training, self._simulator, source[1].model, seed, self._prices
+                )
                 origin = origin | {"log_fingerprint": self.data.fingerprints[0]}
                 origin["model_transitions"] = len(training) - len(self.data.training)
                 log.info("Added %s transitions in the model.", f"{origin['model_transitions']:,}")
@@ -203,9 +239,11 @@ def _adopt(chosen: Candidate, folder: RunFolder, fitted: Estimator) -> None:
     with files.atomically(folder.tensorboard) as draft:
         shutil.copytree(source.tensorboard, draft)
     estimates.write(folder, [chosen.estimate], chosen.agent)
-    export_models(model, folder.export)
-    if isinstance(fitted, ModelEstimator):
-        files.write_bytes(folder.rollouts, display.rollouts(fitted, model, deterministic=True))
+    if is_fit_to_serve(chosen.estimate, fitted):
+        model.progress.estimate = dataclasses.asdict(chosen.estimate)
+        export_models(model, folder.export)
+    for name, picture in display.pictures(fitted, model, deterministic=True).items():
+        files.write_bytes(folder.root / name, picture)
 
 
 def _summary(
@@ -213,19 +251,27 @@ def _summary(
 ) -> str:
     named = [(one.folder.root.name, one.estimate) for one in candidates]
     lines = [display.table("candidate", named, chosen.agent.model.spec)]
-    if chosen.estimate.verdict == "better":
+    if chosen.estimate.is_better:
         lines.append(f"Kept {chosen.folder.root.name}. {chosen.estimate.reason}")
     else:
-        why = (
-            "" if fitted.can_show_a_gain else " These logs are too narrow or too short to show any."
+        lines.append(
+            f"No policy is shown to be better, so plain cloning is kept. {chosen.estimate.reason}"
         )
-        lines.append(f"No policy is shown to be better, so plain cloning is kept.{why}")
     if isinstance(fitted, ModelEstimator):
-        lines.append(f"It is drawn beside the log in {folder.rollouts}")
-    lines.append(
-        f"The run is {folder.root}. Act as it was judged: with agent.controller(), or with the "
-        "exported policy's signature `control`."
-    )
+        lines.append(f"It is drawn beside the log in {folder.root / 'rollouts.png'}")
+        if not fitted.doubt:
+            lines.append(f"The plant's step responses are drawn in {folder.root / 'responses.png'}")
+            lines.append(responses.table(fitted.responses, fitted.logs.columns))
+    if is_fit_to_serve(chosen.estimate, fitted):
+        lines.append(
+            f"The run is {folder.root}. Act as it was judged: with agent.controller(), or with the "
+            "exported policy's signature `control`."
+        )
+    else:
+        lines.append(
+            "The clone is not shown to hold the loop as well as the incumbent, so nothing is "
+            "exported. Keep the incumbent."
+        )
     return "\n".join(lines)
 
 
@@ -236,7 +282,11 @@ def _earlier_summary(folder: RunFolder, config: Config, alphas: Sequence[float])
         config.take(resume.kept_settings(folder, config, text))
         if (bindings.parse(text), record["alphas"]) == (config.bindings(), list(alphas)):
             _check_is_current(folder, config, record)
-            return record["summary"]
+            is_checked = "evidence" in record["estimates"][record["chosen"]]
+            return record["summary"] + (not is_checked) * (
+                "\nThis verdict is from a release that did not check the log's excitation. Before "
+                f"you rely on it, run: {estimates.command(folder)} --deterministic"
+            )
     except InputError:
         raise
     except (ValueError, KeyError, TypeError) as error:
@@ -264,4 +314,5 @@ def _check_is_current(folder: RunFolder, config: Config, record: dict[str, Any])
 
 def _incumbent_fingerprint(data: Data | None) -> int:
     assert data is not None
-    return zlib.crc32(np.concatenate([part.incumbent_rows() for part in data.parts]).tobytes())
+    rows = [part.incumbent_rows() + np.uint8(2) * part.test_rows() for part in data.parts]
+    return zlib.crc32(np.concatenate(rows).tobytes())

@@ -18,13 +18,16 @@ def text(agent: Model, model: str | list[str]) -> str:
 
 def _describe(agent: Model, model: str | list[str]) -> dict[str, Any]:
     spec, settings = agent.spec, agent.settings
-    limits = spec.observation_limits()
+    limits, estimate = spec.observation_limits(), agent.progress.estimate
+    estimate = estimate if estimate and estimate["step"] == agent.step else None
     return {
         "format_version": FORMAT_VERSION,
         "model": model,
         "task": spec.env_name,
         "step": agent.step,
         "warning": agent.progress.divergence,
+        "verdict": estimate and estimate["verdict"],
+        "estimate": estimate,
         "observation_shape": agent.encoders.shapes.vector,
         "observation_keys": spec.observation_layout and dict(spec.observation_layout),
         "images": {

@@ -37,7 +37,7 @@ def export_files(
         signature = (
             signatures_by_name.get(_SIGNATURES[model]) or signatures_by_name["with_noise"]
         )  # A cloned policy's.
-        signature = signature._replace(by_row=True, checks_range=model == "policy")
+        signature = signature._replace(by_row=True, checks_range=model != "critic")
         try:
             converted[model] = _convert(agent.inference, signature, runtime)
             _check(agent.inference, signature, runtime.load(converted[model]))

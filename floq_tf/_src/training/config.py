@@ -7,6 +7,7 @@ from pathlib import Path
 
 from floq_tf._src.data.replay.settings import Replay
 from floq_tf._src.data.tasks.ogbench_data import OGBench
+from floq_tf._src.data.tasks.plant import Plant
 from floq_tf._src.data.tasks.task import Task
 from floq_tf._src.models.critics import (
     classification,  # noqa: F401 (importing tells gin of them)
@@ -39,6 +40,7 @@ class Config:
     ogbench: OGBench = dataclasses.field(default_factory=OGBench)
     schedule: Schedule = dataclasses.field(default_factory=Schedule)
     replay: Replay = dataclasses.field(default_factory=Replay)
+    plant: Plant = dataclasses.field(default_factory=Plant)
     callbacks: Sequence[BoundCallback] = ()  # They are no settings of the run, so `text` has none.
     init_from: str | None = None  # As `--init_from`.
     named: Sequence[str] = ()  # The settings that were bound one by one, and not by a file.
@@ -82,7 +84,7 @@ class Config:
                 setattr(by_name[owner], setting, ast.literal_eval(text))
 
     def entries(self) -> Entries:
-        parts = self.task, self.ogbench, self.schedule, self.replay, self.agent
+        parts = self.task, self.plant, self.ogbench, self.schedule, self.replay, self.agent
         return {name: entry for part in parts for name, entry in part.entries().items()}
 
     def bindings(self) -> dict[str, str]:
@@ -106,4 +108,4 @@ class Config:
     @classmethod
     def _from_gin(cls) -> "Config":
         task, build = Task.of_gin(), gin_files.build
-        return cls(build(Agent), task, build(OGBench), build(Schedule), build(Replay))
+        return cls(build(Agent), task, build(OGBench), build(Schedule), build(Replay), build(Plant))

@@ -39,6 +39,17 @@ class Estimate:
     model_error: float | None = None
     action_travel: list[float] | None = None
     logged_action_travel: list[float] | None = None
+    evidence: list[str] | None = None  # The variation that counts. None: before version 0.4.
+    step_test: dict[str, dict[str, float]] | None = None  # For each action that lacks excitation.
+    linear: bool = False  # The model is the instruments' own, and `model_error` its band.
+    breaches: dict[str, float] | None = None  # The share of steps beyond each of `Plant.limits`.
+    logged_breaches: dict[str, float] | None = None
+    within_limits: bool = True  # No more breaches than the incumbent's, and within `Plant.travel`.
+
+    @property
+    def is_better(self) -> bool:
+        """Whether it gains, and keeps the plant's limits."""
+        return self.verdict == "better" and self.within_limits
 
     @property
     def is_sound(self) -> bool:
@@ -69,6 +80,12 @@ def read(folder: RunFolder, agent: AgentSettings) -> list[Estimate]:
         return [Estimate(**row) for row in record["estimates"] if is_current]
     except (json.JSONDecodeError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{folder.estimates} is damaged ({error!r}). Delete it.") from None
+
+
+def verdict(folder: RunFolder, agent: AgentSettings, step: int) -> dict[str, Any] | None:
+    """What the exports of this step carry. Earlier releases did not check a log's excitation."""
+    found = [x for x in read(folder, agent) if x.step == step and x.evidence is not None]
+    return dataclasses.asdict(found[0]) if found else None
 
 
 def command(folder: RunFolder) -> str:

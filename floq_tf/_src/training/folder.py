@@ -36,7 +36,6 @@ class RunFolder:
         self.export = self.root / "export"
         self.pretraining = self.root / "pretraining"  # A run of its own, which clones the policy.
         self.estimates = self.root / "estimates.json"
-        self.rollouts = self.root / "rollouts.png"
         self.candidates = self.root / "candidates"  # The runs that tuning chose among.
         self.tuning = self.root / "tuning.json"
 

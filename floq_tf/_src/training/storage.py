@@ -98,6 +98,8 @@ def load_with(root_dir: PathLike, step: int | str, **best_of_n: Any) -> Agent:
     model.start_from(state, int(state["step"]))
     with contextlib.suppress(InputError):  # Damaged metrics must not keep the weights from loading.
         model.progress.divergence = divergence(model, folder.read_metrics())
+    with contextlib.suppress(InputError):
+        model.progress.estimate = estimates.verdict(folder, agent, agent.step)
     if model.progress.divergence:
         log.warning(model.progress.divergence)
     return agent

@@ -42,6 +42,7 @@ _IMPLICIT = {
         "fourier_columns": "()",
     },
     "BestOfN": {"aggregation": "'mean'"},
+    "Plant": dict.fromkeys(("set_points", "unconfounded", "signs", "limits", "travel"), "None"),
     "Replay": {"storage": "'auto'"},
     "Task": {
         "columns": "None",
@@ -49,6 +50,7 @@ _IMPLICIT = {
         "sparse_rewards": "False",
         "reward": "None",
         "incumbent": "None",
+        "test_moves": "None",
         "deterministic": "None",
         "check_observations": "True",
         "time_axis": "None",
@@ -106,7 +108,7 @@ def config(text: str) -> str:
     uses_muon = any(
         x.value is not None for x in stated.values() if x.arg_name.endswith("muon_rate")
     )
-    for owner in dict.fromkeys(name.rpartition(".")[0] for name in stated):
+    for owner in dict.fromkeys([*(name.rpartition(".")[0] for name in stated), "Plant"]):
         implicit = dict(_IMPLICIT.get(owner.rpartition("/")[2], {}))
         if "muon_scaled" in implicit and not uses_muon:  # Then it does nothing.
             implicit["muon_scaled"] = "True"

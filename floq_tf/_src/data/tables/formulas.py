@@ -1,4 +1,4 @@
-"""What a user works out from a table's columns: a reward, and the rows of the incumbent."""
+"""What a user works out from a table's columns: a reward, and the rows that meet a condition."""
 
 import ast
 import functools
@@ -95,20 +95,20 @@ def _bind(function: Reward, offered: dict[str, _Columns]) -> inspect.BoundArgume
     return bound
 
 
-def matching(table: Table, condition: str) -> np.ndarray:
+def matching(table: Table, condition: str, purpose: str) -> np.ndarray:
     """[rows] of bool, for a condition such as `mode == 'AUTO'`."""
     name, *rest = (part.strip() for part in re.split("(==|!=)", str(condition), maxsplit=1))
     if not rest:
-        raise InputError(f"Name the incumbent as in \"mode == 'AUTO'\", and not as {condition!r}.")
-    values = table.column(key := _key(table, name.strip("'\"`"), "the incumbent"))
+        raise InputError(f"Name {purpose} as in \"mode == 'AUTO'\", and not as {condition!r}.")
+    values = table.column(key := _key(table, name.strip("'\"`"), purpose))
     try:
         wanted = ast.literal_eval(rest[1])
     except (ValueError, SyntaxError):
         wanted = rest[1] if re.fullmatch(r"[\w.+-]+", rest[1]) else None  # A word without quotes.
     if values.ndim > 1 or not isinstance(wanted, str | float | int):
         raise InputError(
-            f"The incumbent {condition!r} must compare one column with one value. For more, add a "
-            "column that says where they all hold."
+            f"{purpose.capitalize()} {condition!r} must compare one column with one value. For "
+            "more, add a column that says where they all hold."
         )
     if values.dtype.kind == "f" and isinstance(wanted, str):  # Text such as '007' reads as numbers.
         values = table.text(key)

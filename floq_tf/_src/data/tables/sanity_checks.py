@@ -7,6 +7,7 @@ from floq_tf._src.data.tables.table import Table
 from floq_tf._src.utils import memory
 
 _SAMPLE, _FEWEST_ROWS, _MOST_STREAMS = 20_000, 12, 256
+_LONGEST_DEAD_TIME = 24
 
 
 def check_continuity(table: Table, rows: Rows, ends: np.ndarray, apart: np.ndarray) -> None:
@@ -113,7 +114,7 @@ def _jumps(rows: Rows, ends: np.ndarray) -> np.ndarray:
         jumps[piece] = np.count_nonzero(is_far, axis=1) > is_slow.sum() / 2
     at, actions = np.flatnonzero(jumps), rows.actions
     limit = np.maximum(4 * _usual(actions[inner + 1] - actions[inner]), np.ptp(actions, axis=0) / 4)
-    for before in range(3):  # With up to two steps of dead time.
+    for before in range(_LONGEST_DEAD_TIME + 1):
         change = actions[(at - before).clip(0)] - actions[(at - before - 1).clip(0)]
         jumps[at[(np.abs(change) > limit).any(axis=1)]] = False
     return jumps

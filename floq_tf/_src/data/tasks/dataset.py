@@ -97,6 +97,7 @@ class Dataset:
         time_axis: int | None = None,
         autoreset: Autoreset = None,
         scaled_actions: bool | None = None,
+        test_moves: str | None = None,
     ) -> "Dataset":
         """Reads a log in any of the formats in docs/log-formats.md.
 
@@ -113,6 +114,8 @@ class Dataset:
           autoreset: how those were reset: 'next_step', 'same_step' or 'disabled'.
           scaled_actions: whether the log's actions are scaled to [-1, 1]. `fit` and `estimate` then
             scale them back to the bounds. By default as the format says.
+          test_moves: a condition for the rows in which a test moved an action, whatever the plant
+            was doing. `estimate` learns from those what the actions do.
 
         Returns:
           The checked transitions.
@@ -129,7 +132,8 @@ class Dataset:
         if autoreset not in (None, *(modes := get_args(get_args(Autoreset)[0]))):
             raise InputError(f"autoreset must be one of {modes}, not {autoreset!r}.")
         table = sources.table(source, columns, reward is None, time_axis)
-        return cls.of_table(table, drop_incomplete, reward, incumbent, autoreset, scaled_actions)
+        options = drop_incomplete, reward, incumbent, autoreset, scaled_actions, test_moves
+        return cls.of_table(table, *options)
 
     @classmethod
     def of_table(cls, table: Table, *options: Any) -> "Dataset":
@@ -246,6 +250,10 @@ class Dataset:
         named = self._is_incumbent
         return np.ones(len(self), bool) if named is None else named[self.origins]
 
+    def test_rows(self) -> np.ndarray:
+        """[N] of bool, true for the declared test moves."""
+        return np.zeros(len(self), bool) if self._is_test is None else self._is_test[self.origins]
+
     def unscale_actions(self, low: ArrayLike, high: ArrayLike) -> None:
         """From [-1, 1] to these bounds, if they are scaled. RLlib clips them so as it acts."""
         low, high = np.asarray(low, np.float32), np.asarray(high, np.float32)
@@ -308,13 +316,17 @@ class Dataset:
         incumbent: str | None = None,
         autoreset: Autoreset = None,
         scaled_actions: bool | None = None,
+        test_moves: str | None = None,
     ) -> None:
         self.name, self.report, self.env_name = table.report.name, table.report, table.env_name
         self.reference_returns = None if reward else table.reference_returns
         if reward and "rewards" in table:
             table.ignore("rewards", None)
         self.incumbent = incumbent
-        self._is_incumbent = formulas.matching(table, incumbent) if incumbent else None
+        self._is_incumbent, self._is_test = (
+            formulas.matching(table, condition, purpose) if condition else None
+            for condition, purpose in ((incumbent, "the incumbent"), (test_moves, "the test moves"))
+        )
         self.layout, self.action_layout = table.layout("observations"), table.layout("actions")
         self.is_simulated = False
         self.cameras = table.cameras()

@@ -71,6 +71,8 @@ class Task(Settings):
         'module:function'. See docs/own-data.md#your-own-reward.
       incumbent: a condition such as "mode == 'AUTO'" for the rows in which today's controller
         acted. Estimates compare a policy with those alone, and training uses all rows.
+      test_moves: such a condition for the rows in which a test moved an action, whatever the plant
+        was doing. See docs/estimates.md#what-counts-as-evidence.
       random_episodes: without a dataset, collects this many episodes of uniform random actions.
         They are the same for every seed.
       sparse_rewards: replaces the rewards by -1 until the task ends, in the data and in the
@@ -97,6 +99,7 @@ class Task(Settings):
     scaled_actions: Annotated[bool | None, ALWAYS] = None
     reward: Annotated[str | None, ALWAYS] = None
     incumbent: Annotated[str | None, ALWAYS] = None
+    test_moves: Annotated[str | None, ALWAYS] = None
     random_episodes: CountOrZero = 0
     sparse_rewards: bool = False
     deterministic: Annotated[bool | None, ALWAYS] = None
@@ -158,8 +161,9 @@ class Task(Settings):
             self.dataset, self.columns, needs_rewards and not reward, self.time_axis
         )
         return Dataset.of_table(
-            table, self.drop_incomplete, reward, self.incumbent, self.autoreset, self.scaled_actions
-        )
+            table, self.drop_incomplete, reward, self.incumbent, self.autoreset,
+            self.scaled_actions, self.test_moves,
+        )  # fmt: skip
 
     @property
     def has_source(self) -> bool:

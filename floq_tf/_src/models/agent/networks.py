@@ -38,6 +38,7 @@ class Progress:
     online_episodes: int = 0  # Begun so far. Each has a seed of its own.
     online_data: tuple = ()  # What it collected outside any run folder.
     divergence: str | None = None  # A warning that its exports carry.
+    estimate: dict[str, Any] | None = None  # They carry it too, as long as it is of their step.
 
 
 class AgentNetworks(keras.Model):
@@ -152,6 +153,8 @@ class AgentNetworks(keras.Model):
         model = type(self)(settings, spec)
         model.start_from(self.state(), self.step)
         model.progress = dataclasses.replace(self.progress)
+        if to_plain(settings.best_of_n) != to_plain(self.settings.best_of_n):
+            model.progress.estimate = None
         return model
 
     def get_config(self) -> dict[str, str]:

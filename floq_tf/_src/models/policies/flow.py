@@ -5,6 +5,7 @@ from typing import ClassVar
 import tensorflow as tf
 
 from floq_tf._src.models import flows, update
+from floq_tf._src.models.networks import kernels
 from floq_tf._src.models.networks.base import Network
 from floq_tf._src.models.parts import Batch, Metrics, Problem, Signature
 from floq_tf._src.models.policy import (
@@ -88,7 +89,7 @@ class FlowPolicyModule(PolicyModule[FlowPolicy]):
             normalize_q=self.settings.normalize_q,
         )
         # Each action of a chunk is held to the data as firmly as a single action would be.
-        alpha = self.settings.alpha * self.problem.chunk_length
+        (alpha,) = kernels.as_inputs(self.settings.alpha * self.problem.chunk_length)
         return bc_flow_loss + alpha * distill_loss + q_loss, {
             "bc_flow_loss": bc_flow_loss,
             "distill_loss": distill_loss,
