@@ -3,9 +3,9 @@
     python -m floq_tf.tune --gin_file=plant.gin --gin_file=gin/presets/control.gin \\
         --root_dir=runs/plant
 
-It uses no simulator. Where the log supports no policy, it says so and keeps plain cloning. Running
-the same command again resumes it. `python -m floq_tf.describe` suggests the settings for a log, and
-docs/without-a-simulator.md is a tutorial, and docs/estimates.md#tuning has the steps.
+It uses no simulator. Where the log supports no policy, it says so and what test would help.
+Running the same command again resumes it. `python -m floq_tf.describe` suggests the settings for a
+log. docs/without-a-simulator.md is a tutorial, and docs/estimates.md#tuning has the steps.
 """
 
 import math

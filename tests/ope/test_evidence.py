@@ -168,11 +168,11 @@ def test_with_feedforward_the_verdicts_and_the_limits_are_the_plants(monkeypatch
     plant = Plant(limits={"level1": (None, 50.5)}, travel={"input1": 1.0})
     model, fitted = fitted_on(log_of(feedforward=0.7, set_points=CHANGING), plant=plant)
     assert fitted.dynamics.is_linear
-    wrong, calm, restless = (judged(model, fitted, gain) for gain in (-0.3, 3, 8))
+    wrong, calm, restless = (judged(model, fitted, gain) for gain in (-0.3, 5, 10))
     assert wrong.verdict != "better"
     assert calm.verdict == "better", calm.reason
     rival, true = (
-        EVERYDAY.run(2000, 32, **own)[2].mean() for own in ({}, {"pi": (np.array([3.0]), 10)})
+        EVERYDAY.run(2000, 32, **own)[2].mean() for own in ({}, {"pi": (np.array([5.0]), 10)})
     )
     assert calm.value / calm.behavior_value == pytest.approx(true / rival, rel=0.2)
     assert fitted.tells_apart(calm, wrong)

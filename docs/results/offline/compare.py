@@ -36,7 +36,8 @@ def main(folder: Path, evaluator: str, out: Path, every: int) -> None:
     is_pendulum = (folder / "log.npz").exists()
     critic = flow_critic(64 if is_pendulum else 128) if evaluator == "flow" else None
     updates = None if is_pendulum else 5000  # Half the default.
-    parts = run_estimates.read_logs(RunFolder(folder / "fql"), [])
+    first, plant = RunFolder(folder / "fql"), floq_tf.Plant(unconfounded=True)
+    parts = run_estimates.read_logs(first, run_estimates.declared(first, []), [])
     estimators, rows = {}, []
     for name, truth in list(json.loads((folder / "truth.json").read_text()).items())[::every]:
         run, step = name.split("/")
@@ -44,7 +45,9 @@ def main(folder: Path, evaluator: str, out: Path, every: int) -> None:
         started = time.process_time()
         if agent.chunk_length not in estimators:  # As --step=all does, after its longest run.
             longest = floq_tf.load(folder / ("fql" if agent.chunk_length == 1 else run))
-            estimators[agent.chunk_length] = fit(parts, longest.model, "fqe", critic, updates)
+            estimators[agent.chunk_length] = fit(
+                parts, longest.model, "fqe", critic, updates, plant=plant
+            )
         found = estimators[agent.chunk_length].estimate(agent.model)
         logged = estimators[agent.chunk_length].logs.behavior.values[: len(truth)]
         figures = {"true": np.mean(truth), "true_difference": np.mean(truth - logged)}

@@ -3,11 +3,11 @@
 import numpy as np
 
 from floq_tf._src.control.logs import Logs
+from floq_tf._src.data.tasks import actuators
 from floq_tf._src.training.estimates import Estimate
 from floq_tf._src.utils.spec import Transition
 
-# Of moving an action by its deviation, and by its budget, as shares of a step's mean loss.
-_WEAR, _FIRST_PRICE = 0.5, 0.2
+_WEAR = 0.5  # The first price of moving an action by its deviation, in units of a step's mean loss.
 _FIRST_MARGIN = 0.02  # Within this share of a column's range, nearing a limit begins to cost.
 _RISE = 2.5
 
@@ -19,10 +19,11 @@ class Prices:
         """A policy that `sees_actions` knows where its actuators stand, so it pays for wear."""
         self._columns, rewards = logs.columns, logs.data.rewards
         self._least, self._span = rewards.min(), np.ptp(rewards)
-        wear = _WEAR * sees_actions / np.maximum(logs.data.actions.std(axis=0), 1e-6)
-        self._travel = np.maximum(wear, _FIRST_PRICE / logs.columns.travel) * (
-            rewards.max() - rewards.mean()
-        )
+        deviations = np.maximum(logs.data.actions.std(axis=0), 1e-6)
+        # A policy learns from Q's slope, which says little of the price of a switch between levels.
+        is_smooth = np.array([own is None for own in actuators.levels(logs.data.actions)])
+        is_charged = sees_actions & (is_smooth | np.isfinite(self._columns.travel))
+        self._travel = _WEAR * is_charged * (rewards.max() - rewards.mean()) / deviations
         self._margins = _FIRST_MARGIN * np.ptp(logs.data.observations, axis=0) + 1e-30
 
     def charged(self, data: Transition) -> Transition:

@@ -41,7 +41,7 @@ def for_training(data: Dataset, on_gpu: bool) -> tuple[str, Bindings]:
 
 def for_tuning(data: Dataset) -> tuple[str, Bindings]:
     """The same for each candidate of a search."""
-    steps = int(np.clip(round(len(data) / 10, -3), 4_000, 10_000))
+    steps = int(np.clip(round(len(data) / 5, -3), 4_000, 10_000))
     return "gin/presets/control.gin", {"Schedule.offline_steps": steps, "Agent.decay_steps": steps}
 
 
