@@ -1,5 +1,6 @@
 """Histories, levels and rate limits, in the agent and in its exports."""
 
+import dataclasses
 import json
 
 import gymnasium
@@ -11,6 +12,7 @@ import tensorflow as tf
 import floq_tf
 from floq_tf import Agent, BestOfN, Dataset, InputError
 from floq_tf._src.data.tasks.task import Data
+from floq_tf._src.models.agent.normalizer import Normalizer
 from floq_tf._src.serving.runtimes import RUNTIMES
 from floq_tf._src.training import preparation
 from floq_tf._src.training.config import Config
@@ -191,3 +193,18 @@ def test_the_clients_and_an_environment_keep_the_same_history(tmp_path, capsys):
     assert (
         helpers.command("evaluate", f"--policy_dir={tmp_path}/export/policy", "--episodes=1") == 0
     )
+
+
+def test_a_policy_follows_the_difference_between_levels_whatever_the_slope_at_them():
+    spec = dataclasses.replace(helpers.unit_spec(1, 2), action_levels=[None, [-1.0, 1.0]])
+    actions, seen = tf.fill([20_000, 2], 0.9), tf.zeros([20_000, 1])
+
+    def q(taken):
+        """It falls by 2 from the lower level to the upper, and rises at both."""
+        return 5 * taken[:, 0] + taken[:, 1] ** 3 - 2 * taken[:, 1]
+
+    with tf.GradientTape() as tape:
+        tape.watch(actions)
+        values = Normalizer(spec, 1, False).q_of_allowed(q, actions, seen, Noise(0, 0))
+    np.testing.assert_allclose(values, 3.5, rtol=1e-5)
+    np.testing.assert_allclose(np.mean(tape.gradient(values, actions), axis=0), [5, -1], atol=0.03)

@@ -10,6 +10,7 @@ from floq_tf import Agent, Dataset, InputError, Plant
 from floq_tf._src.control import estimator, log_summary, model_estimator
 from floq_tf._src.control.columns import Columns
 from floq_tf._src.control.evidence import STEPS, Evidence
+from floq_tf._src.control.logs import Logs
 from floq_tf._src.control.prices import Prices
 from floq_tf._src.control.responses import FirstOrder
 from floq_tf._src.data.tasks import inspection
@@ -59,6 +60,16 @@ def test_without_excitation_the_proposed_step_test_gives_the_true_response():
     tested = MISLEADING.log(tests=found.step_test)
     assert_is_true(evidence(tested, MISLEADING.columns, test_moves=TEST), MISLEADING)
     assert evidence(tested, MISLEADING.columns).step_test  # Undeclared, they may be reactions.
+
+
+def test_the_incumbent_is_not_blamed_for_the_long_tail_of_a_test():
+    loops = Loops(((-0.4,),), time_constant=21, dead_time=0, feedforward=0.9, load=3)
+    log = loops.log(tests=evidence(loops.log(), loops.columns).step_test)
+    agent = Agent(critic=None, policy=floq_tf.GaussianPolicy(hidden=(1,)), discount=0.98)
+    agent.build(data := Dataset.load(log, loops.columns, test_moves=TEST))
+    found = Logs([data], agent.model).behavior
+    undisturbed = loops.log()["reward"].mean() * (1 - 0.98**found.horizon) / 0.02
+    assert found.values.mean() == pytest.approx(undisturbed, rel=0.1)
 
 
 def test_a_test_of_one_action_shows_nothing_of_the_other():

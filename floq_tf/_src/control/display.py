@@ -55,7 +55,7 @@ def table(heading: str, named: Sequence[tuple[str, Estimate]], spec: Spec) -> st
     if first.evidence:
         lines.append(f"What the actions do is learned from {', '.join(first.evidence)}.")
     if first.linear:
-        lines.append(f"The model is linear, with step responses known to {first.model_error:.0%}.")
+        lines.append(f"The model is linear, with responses known to {first.model_error:.0%}.")
     elif first.model_error is not None:
         lines.append(
             f"Over {TEST_STEPS} held-out steps, the learned model's error is "

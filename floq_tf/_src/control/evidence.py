@@ -7,9 +7,10 @@ count, and operators' moves if the model that they give also explains the respon
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.signal
 
 from floq_tf._src.control.columns import Columns
-from floq_tf._src.control.feedback import FeedbackLaw
+from floq_tf._src.control.feedback import LENGTH, FeedbackLaw
 from floq_tf._src.control.linear import LinearModel
 from floq_tf._src.data.tables.load_report import listed
 from floq_tf._src.data.tasks import actuators
@@ -25,6 +26,7 @@ MOST_GROWTH = 1.003  # In a step. Short of that, a pole may be an integrator's.
 AGREEMENT = 0.15  # Beyond its band, another model's step response may be off by this share.
 _FEWEST_MOVES, _FEWEST_ROWS = 8, 500
 _STANDS_OUT = 3  # A move counts if it is so many times the size of the controller's usual one.
+_FELT, _LONGEST_UPSET = 0.3, 1_000  # As a share of a column's usual wandering, and in steps.
 _TEST_MOVES, _TEST_STEPS = 80, 100
 _OPERATORS = "operators' moves"
 
@@ -47,7 +49,7 @@ class Evidence:
         self._data, self._columns, self._histories = data, columns, Histories(data, data.actions[0])
         is_test = np.concatenate([part.test_rows() for part in parts])
         is_operator = ~np.concatenate([part.incumbent_rows() for part in parts]) & ~is_test
-        is_usual = ~(is_test | is_operator) | (is_test | is_operator).all()
+        self._is_usual = is_usual = ~(is_test | is_operator) | (is_test | is_operator).all()
         self.law = FeedbackLaw(self._histories, data.actions, is_usual)
         self._is_first = np.roll(data.ends, 1) == 1
         self._moves = np.diff(data.actions, axis=0, prepend=0) * ~self._is_first[:, None]
@@ -77,6 +79,19 @@ class Evidence:
         self.errors = np.where(sizes > 0, bands / (sizes + 1e-30), 1) * self._moves.any(axis=0)
         self.step_test = self._step_test(actuators.rate_limits(parts[0]))
         self.doubt = self._advice(bool(is_operator.any())) if self.step_test else self._objection()
+
+    def is_upset(self) -> np.ndarray:
+        """[N]: the rows in which the model's loop still feels a test's or an operator's move."""
+        seen, rows = self._data.observations, np.flatnonzero(~self._is_usual)
+        if self.doubt or not self.model or not len(rows):
+            return np.zeros(len(seen), bool)
+        kicks = np.zeros(self._moves.shape)
+        kicks[rows] = self._data.actions[rows] - self.law(self._histories.before(rows, LENGTH))
+        upsets = np.square(self.law.upsets(self.model, _LONGEST_UPSET))[..., self.model.moved]
+        lasting = np.maximum.accumulate(upsets[::-1])[::-1]
+        squares = scipy.signal.fftconvolve(np.square(kicks)[..., None], lasting, axes=0).sum(axis=1)
+        usual = np.median(np.abs(seen[STEPS:] - seen[:-STEPS]), axis=0)[self.model.moved]
+        return (squares[: len(seen)] > np.square(_FELT * usual + 1e-6)).any(axis=1)
 
     def agrees(self, responses: np.ndarray) -> bool:
         """Whether another model's `responses` [STEPS, A, O] lie near these at every step."""

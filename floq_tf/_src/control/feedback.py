@@ -23,6 +23,16 @@ class FeedbackLaw:
         known = states[..., -LENGTH:, :].reshape(*states.shape[:-2], -1)
         return self._usual + (known - self._mean) @ self._weights
 
+    def upsets(self, model: LinearModel, steps: int) -> np.ndarray:
+        """[steps, A, O]: how far its loop around `model` is off after 1 is added to an action."""
+        count, size = len(self._usual), len(model.moved)
+        states, path = np.zeros((1, count, max(model.length, LENGTH), size + count)), []
+        for step in range(steps):
+            actions = self(states) - self(0 * states) + np.eye(count) * (step == 0)
+            states = model.advanced(states, actions, np.array([0]))
+            path.append(states[0, :, -1, :size])
+        return np.array(path)
+
     def growth(self, model: LinearModel) -> float:
         """The spectral radius of its loop around `model`. Above 1, that loop is unstable."""
         is_free = np.append(model.moved, np.ones(len(self._usual), bool))

@@ -91,7 +91,10 @@ class Logs:
         kept = is_incumbent & (
             (others < self.histories.first_rows) | (rows - others > self._horizon)
         )
-        return kept if kept.sum() >= is_incumbent.sum() / 4 else is_incumbent
+        kept = kept if kept.sum() >= is_incumbent.sum() / 4 else is_incumbent
+        if self.evidence:  # A slow loop takes longer. Its first row is kept, so that one is left.
+            kept = kept & (~self.evidence.is_upset() | (rows == kept.argmax()))
+        return kept
 
     def _cut(self, ends: np.ndarray) -> np.ndarray:
         """With more ends where the log hardly ever stops."""

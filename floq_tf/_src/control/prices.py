@@ -20,7 +20,7 @@ class Prices:
         self._columns, rewards = logs.columns, logs.data.rewards
         self._least, self._span = rewards.min(), np.ptp(rewards)
         deviations = np.maximum(logs.data.actions.std(axis=0), 1e-6)
-        # A policy learns from Q's slope, which says little of the price of a switch between levels.
+        # One switch between levels is many deviations, so only a budget puts a price on it.
         is_smooth = np.array([own is None for own in actuators.levels(logs.data.actions)])
         is_charged = sees_actions & (is_smooth | np.isfinite(self._columns.travel))
         self._travel = _WEAR * is_charged * (rewards.max() - rewards.mean()) / deviations

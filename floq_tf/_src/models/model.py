@@ -99,7 +99,8 @@ class Model(AgentNetworks):
             if self.critic is None:
                 raise InputError("This policy reads Q, so it needs a critic: set Agent.critic.")
             seen = features.for_critic(observations)
-            return self.critic.sampled_q(seen, self.normalizer.allowed(actions, seen), noise)
+            sampled_q = functools.partial(self.critic.sampled_q, seen)
+            return self.normalizer.q_of_allowed(lambda a: sampled_q(a, noise), actions, seen, noise)
 
         features.encode_again("policy")
         loss, logs = _named("policy", self.policy.loss(features.policy, q, noise))

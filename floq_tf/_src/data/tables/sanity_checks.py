@@ -113,7 +113,7 @@ def _jumps(rows: Rows, ends: np.ndarray) -> np.ndarray:
         is_far = moves[1:-1] > np.maximum(limits, 2 * np.maximum(moves[:-2], moves[2:]))
         jumps[piece] = np.count_nonzero(is_far, axis=1) > is_slow.sum() / 2
     at, actions = np.flatnonzero(jumps), rows.actions
-    limit = np.maximum(4 * _usual(actions[inner + 1] - actions[inner]), np.ptp(actions, axis=0) / 4)
+    limit = np.maximum(4 * _usual(actions[inner + 1] - actions[inner]), np.ptp(actions, axis=0) / 8)
     for before in range(_LONGEST_DEAD_TIME + 1):
         change = actions[(at - before).clip(0)] - actions[(at - before - 1).clip(0)]
         jumps[at[(np.abs(change) > limit).any(axis=1)]] = False

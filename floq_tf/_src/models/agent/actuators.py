@@ -67,6 +67,17 @@ class Actuators:
             taken.append(self._nearest_levels(wanted, taken[-1]))
         return tf.stack(taken[1:], axis=1)
 
+    def between_levels(self, actions: tf.Tensor, fractions: tf.Tensor) -> tf.Tensor:
+        """Moves those with levels to such `fractions` of their gap, in the agent's units."""
+        columns = tf.unstack(actions, axis=-1)
+        for i, levels in enumerate(self.levels):
+            if levels and len(levels) > 1:
+                values = np.asarray((levels - self.center[i]) / self._scale[i], np.float32)
+                passed = tf.cast(columns[i][..., None] >= values[1:-1], tf.int32)
+                low, high = (tf.gather(values, tf.reduce_sum(passed, -1) + k) for k in (0, 1))
+                columns[i] = low + fractions[..., i] * (high - low)
+        return tf.stack(columns, axis=-1)
+
     def _origins(self, previous: tf.Tensor) -> tf.Tensor:
         relative = np.asarray(self._is_relative, np.float32)
         return relative * previous + (1 - relative) * self.center

@@ -1,10 +1,13 @@
 """Converts between the environment's units, which users and replay see, and the networks'."""
 
+from collections.abc import Callable
+
 import numpy as np
 import tensorflow as tf
 
 from floq_tf._src.models.agent.actuators import Actuators
 from floq_tf._src.models.networks import kernels
+from floq_tf._src.utils.noise import Noise
 from floq_tf._src.utils.observations import History, Observation
 from floq_tf._src.utils.spec import Spec
 
@@ -103,6 +106,23 @@ class Normalizer:
         taken = self.actuators.to_environment(self._chunks(actions), previous)
         taken = self.flat(self.actuators.to_agent(taken, previous))
         return actions + tf.stop_gradient(taken - actions)
+
+    def q_of_allowed(
+        self, q: Callable, actions: tf.Tensor, seen: tf.Tensor, noise: Noise
+    ) -> tf.Tensor:
+        """`q` of the `allowed` actions. Between two levels, its slope is the difference of their Q.
+
+        No data bears on Q's slope at a level. At a random point between, it is right on average.
+        """
+        allowed = self.allowed(actions, seen)
+        if not any(self.actuators.levels):
+            return q(allowed)
+        has_levels = np.tile([bool(own) for own in self.actuators.levels], self.chunk_length)
+        fractions = self._chunks(noise.uniform("between_levels", actions.shape))
+        between = self.flat(self.actuators.between_levels(self._chunks(actions), fractions))
+        between, fixed = actions + tf.stop_gradient(between - actions), tf.stop_gradient(allowed)
+        sloped = q(tf.where(has_levels, between, fixed))
+        return q(tf.where(has_levels, fixed, allowed)) + sloped - tf.stop_gradient(sloped)
 
     def flat(self, chunks: tf.Tensor) -> tf.Tensor:
         return tf.reshape(chunks, [-1, self.flat_size])
