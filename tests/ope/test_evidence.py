@@ -213,3 +213,18 @@ def test_no_estimator_has_a_say_where_heating_seems_to_cool(options):
     assert (found.verdict, fitted.can_show_a_gain) == ("cannot tell", False)
     assert "lacks excitation of input1" in found.reason
     assert list(found.step_test) == ["input1"]
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda log: log.assign(input1=50.0), "never move"),
+        (lambda log: log.assign(**{f"level{i}": log["level1"] for i in range(2, 70)}), "up to 64"),
+        (lambda log: log[:3], "lacks excitation"),
+        (lambda log: log[:3000].assign(timeout=lambda x: x.index % 2), "lacks excitation"),
+    ],
+)
+def test_logs_that_show_nothing_say_why(change, words):
+    log = change(log_of(feedforward=0.7, set_points=CHANGING))
+    columns = {"observations": ["level*", "target1"], "actions": "input1"}
+    assert words in evidence(log, columns).doubt

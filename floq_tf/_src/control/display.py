@@ -69,7 +69,8 @@ def table(heading: str, named: Sequence[tuple[str, Estimate]], spec: Spec) -> st
         )
     if first.logged_breaches:
         lines.append(
-            f"In the log, the share of steps beyond the limits is {_shares(first.logged_breaches)}, "
+            "In the log, the share of steps beyond the limits is "
+            f"{_shares(first.logged_breaches)}, "
             f"for {', '.join(first.logged_breaches)}."
         )
     return "\n".join([*lines, tabulate.tabulate(rows, "keys", "github", disable_numparse=True)])

@@ -4,6 +4,7 @@ A controller may react to what the log lacks. So only changes of set point and d
 count, and operators' moves if the model that they give also explains the responses to those.
 """
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,7 +25,7 @@ WIDEST_BAND = 0.3  # Of a step response's first half, as a share of its size.
 MOST_MISFIT = 0.1
 MOST_GROWTH = 1.003  # In a step. Short of that, a pole may be an integrator's.
 AGREEMENT = 0.15  # Beyond its band, another model's step response may be off by this share.
-_FEWEST_MOVES, _FEWEST_ROWS = 8, 500
+_FEWEST_MOVES, _FEWEST_ROWS, _MOST_COLUMNS = 8, 500, 64
 _STANDS_OUT = 3  # A move counts if it is so many times the size of the controller's usual one.
 _FELT, _LONGEST_UPSET = 0.3, 1_000  # As a share of a column's usual wandering, and in steps.
 _TEST_MOVES, _TEST_STEPS = 80, 100
@@ -35,7 +36,6 @@ class Evidence:
     """What a log's instruments show of its plant.
 
     Attributes:
-      law: the incumbent's.
       sources: the kinds of instrument that count, in words.
       model: from those, if there are any.
       responses: [draws, STEPS, A, O], the model's to a rise of 1 in each action.
@@ -50,7 +50,6 @@ class Evidence:
         is_test = np.concatenate([part.test_rows() for part in parts])
         is_operator = ~np.concatenate([part.incumbent_rows() for part in parts]) & ~is_test
         self._is_usual = is_usual = ~(is_test | is_operator) | (is_test | is_operator).all()
-        self.law = FeedbackLaw(self._histories, data.actions, is_usual)
         self._is_first = np.roll(data.ends, 1) == 1
         self._moves = np.diff(data.actions, axis=0, prepend=0) * ~self._is_first[:, None]
         self._usual_move = np.sqrt(np.square(self._moves[is_usual]).mean(axis=0))
@@ -60,7 +59,8 @@ class Evidence:
             f"changes of {listed(columns.set_points)}": jumps * ~self._is_first[:, None],
             "test moves": self._free_moves(is_test),
         }
-        self.sources, self.model = self._fit(sure)
+        is_small = sum(columns.signs.shape) <= _MOST_COLUMNS
+        self.sources, self.model = self._fit(sure if is_small else {})
         if self.model and self.model.visibility >= WEAKEST:
             operators = {_OPERATORS: self._free_moves(is_operator)}
             theirs = self._fit(operators)[1]
@@ -77,8 +77,13 @@ class Evidence:
             for x in (self._bands, self.responses[0])
         )
         self.errors = np.where(sizes > 0, bands / (sizes + 1e-30), 1) * self._moves.any(axis=0)
-        self.step_test = self._step_test(actuators.rate_limits(parts[0]))
+        self.step_test = self._step_test(actuators.rate_limits(parts[0])) if is_small else {}
         self.doubt = self._advice(bool(is_operator.any())) if self.step_test else self._objection()
+
+    @functools.cached_property
+    def law(self) -> FeedbackLaw:
+        """The incumbent's."""
+        return FeedbackLaw(self._histories, self._data.actions, self._is_usual)
 
     def is_upset(self) -> np.ndarray:
         """[N]: the rows in which the model's loop still feels a test's or an operator's move."""
@@ -152,8 +157,13 @@ class Evidence:
         )
 
     def _objection(self) -> str | None:
-        if not self.model:
+        if not self._moves.any():
             return "the actions never move"
+        if not self.model:
+            return (
+                f"closed-loop identification takes up to {_MOST_COLUMNS} columns. Name fewer in "
+                "Task.columns, or see Plant.unconfounded"
+            )
         if (misfit := self.model.misfit(self.model)) > MOST_MISFIT:
             return (
                 f"a linear model leaves {misfit:.0%} of the response to {listed(self.sources)} "

@@ -6,13 +6,14 @@ from floq_tf._src.control.linear import LinearModel
 from floq_tf._src.data.tasks.histories import Histories
 
 LENGTH = 3  # Steps of history, as many as a PID controller reads.
+_MOST_ROWS = 100_000
 
 
 class FeedbackLaw:
     """Maps states [..., length, O + A] to the incumbent's actions [..., A]."""
 
     def __init__(self, histories: Histories, actions: np.ndarray, is_incumbent: np.ndarray):
-        rows = np.flatnonzero(is_incumbent)
+        rows = np.flatnonzero(is_incumbent)[-_MOST_ROWS:]
         known = histories.before(rows, LENGTH).reshape(len(rows), -1).astype(float)
         self._mean, self._usual = known.mean(axis=0), actions[rows].mean(axis=0, dtype=float)
         scale = np.where(np.ptp(known, axis=0) > 0, known.std(axis=0), np.inf)
