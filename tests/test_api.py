@@ -24,7 +24,7 @@ PLANT = "tests.toy_envs:Plant-v0"
 def test_the_public_surface():
     promised = """Agent BestOfN Callback ClassificationCritic ClonedFlowPolicy DSRLPolicy
         Dataset FlowCritic FlowPolicy GaussianPolicy
-        ImpalaEncoder InputError MonolithicCritic PatchEncoder Pretraining
+        ImpalaEncoder InputError MonolithicCritic PatchEncoder Plant Pretraining
         QuantileCritic ReBRACPolicy Replay ReplayBuffer RunError SORLPolicy estimate export_models
         fit load save"""
     assert floq_tf.__all__ == promised.split()

@@ -22,7 +22,7 @@ from floq_tf._src.utils import cli
 from tests.control.family import Loops
 
 PLANTS, STEPS, WARM_UP = 32, 1_100, 100  # Of a true score.
-FOLLOWED_UP = 8  # Seeds.
+FOLLOWED_UP = 6  # Seeds.
 
 
 def tuned(log, loops: Loops, root: Path) -> dict:

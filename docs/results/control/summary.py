@@ -1,54 +1,44 @@
-"""Prints the tables of the kept policies and of the pools, from the scores in this folder."""
+"""Prints the tables of the random plants and of the named ones, from the scores in this folder."""
 
 import csv
+import statistics
 from pathlib import Path
 
-import scipy.stats
-
 HERE = Path(__file__).parent
-KEPT = "dmsd", "tank", "slow-tank", "simglucose", "pendulum", "cartpole"
-POOLS = "dmsd", "tank", "slow-tank", "simglucose-pool", "pendulum"
-SMALLEST_POOL = 12
+Rows = list[dict[str, str]]
 
 
-def read(name: str) -> list[dict[str, str]]:
+def read(name: str) -> Rows:
     return list(csv.DictReader((HERE / f"{name}.csv").read_text().splitlines()))
 
 
-def kept(name: str) -> str:
-    rows = [row for row in read(name) if row["kept"] == "True"]
-    cells = [
-        name,
-        f"{float(rows[0]['true_incumbent']):.4g}",
-        ", ".join(f"{float(row['true']):.3g}" for row in rows),
-        ", ".join(row["verdict"] for row in rows),
-    ]
-    return f"| {' | '.join(cells)} |"
+def line(*cells: object) -> str:
+    return f"| {' | '.join(map(str, cells))} |"
 
 
-def pools(name: str) -> str:
-    by_seed: dict[str, list] = {}
-    for row in read(name):
-        by_seed.setdefault(row["seed"], []).append(row)
-    large = [rows for rows in by_seed.values() if len(rows) >= SMALLEST_POOL]
-    correlations = [
-        scipy.stats.spearmanr(*([float(x[key]) for x in rows] for key in ("value", "true")))[0]
-        for rows in large
-    ]
-    better = [row for rows in large for row in rows if row["verdict"] == "better"]
-    wrong = sum(float(row["true"]) <= float(row["true_incumbent"]) for row in better)
-    cells = [
-        name.removesuffix("-pool"),
-        large[0][0]["estimator"],
-        ", ".join(str(len(rows)) for rows in large),
-        ", ".join(f"{x:.2f}" for x in correlations),
-        f"{len(better)}, of which {wrong} wrong",
-    ]
-    return f"| {' | '.join(cells)} |"
+def against_incumbent(rows: Rows, owner: str, measure: str) -> list[float]:
+    return [float(row[f"{owner}_{measure}"]) / float(row[f"incumbent_{measure}"]) for row in rows]
+
+
+def verdicts(name: str, rows: Rows) -> str:
+    better = [row for row in rows if row["verdict"] == "better"]
+    losses = [against_incumbent(better, owner, "loss") for owner in ("policy", "pi")]
+    ranges = [f"{statistics.median(x):.2f} ({min(x):.2f} to {max(x):.2f})" if x else "" for x in losses]
+    return line(name, len(rows), len(better), sum(x >= 1 for x in losses[0]), *ranges)
 
 
 def lines() -> list[str]:
-    return [*map(kept, KEPT), *map(pools, POOLS)]
+    logs = read("random_plants")
+    everyday = [row for row in logs if row["log"] == "everyday"]
+    changing = [row for row in everyday if ", " in row["set_points"]]
+    groups = {
+        "with changes of set point": changing,
+        "with one set point": [row for row in everyday if row not in changing],
+        "some of those again, with the proposed step test": [x for x in logs if x not in everyday],
+    }
+    scores = "incumbent_reward", "policy_reward", "incumbent_travel", "policy_travel", "verdict"
+    named = [line(row["plant"], *(row[name] for name in scores)) for row in read("plants")]
+    return [verdicts(*group) for group in groups.items()] + named
 
 
 if __name__ == "__main__":

@@ -50,6 +50,7 @@ class Evidence:
         is_test = np.concatenate([part.test_rows() for part in parts])
         is_operator = ~np.concatenate([part.incumbent_rows() for part in parts]) & ~is_test
         self._is_usual = is_usual = ~(is_test | is_operator) | (is_test | is_operator).all()
+        self._varies = np.ptp(data.actions, axis=0) > 0
         self._is_first = np.roll(data.ends, 1) == 1
         self._moves = np.diff(data.actions, axis=0, prepend=0) * ~self._is_first[:, None]
         self._usual_move = np.sqrt(np.square(self._moves[is_usual]).mean(axis=0))
@@ -76,7 +77,7 @@ class Evidence:
             np.linalg.norm(x[: STEPS // 2] / self._scale, axis=(0, 2))
             for x in (self._bands, self.responses[0])
         )
-        self.errors = np.where(sizes > 0, bands / (sizes + 1e-30), 1) * self._moves.any(axis=0)
+        self.errors = np.where(sizes > 0, bands / (sizes + 1e-30), 1) * self._varies
         self.step_test = self._step_test(actuators.rate_limits(parts[0])) if is_small else {}
         self.doubt = self._advice(bool(is_operator.any())) if self.step_test else self._objection()
 
@@ -103,7 +104,7 @@ class Evidence:
         sizes = np.maximum.accumulate(np.abs(self.responses[0] / self._scale).max(axis=2))
         soon = sizes[np.minimum(np.arange(STEPS) + STEPS // 6, STEPS - 1), :, None]
         gaps = (np.abs(responses - self.responses[0]) - self._bands) / self._scale
-        return bool((gaps <= AGREEMENT * soon)[:, self._moves.any(axis=0)].all())
+        return bool((gaps <= AGREEMENT * soon)[:, self._varies].all())
 
     def _fit(self, instruments: dict[str, np.ndarray]) -> tuple[list[str], LinearModel | None]:
         kept = {
@@ -130,7 +131,7 @@ class Evidence:
         actions = self._data.actions
         is_unshown = self.errors > WIDEST_BAND
         if self.model:
-            is_unshown |= (self.model.strength < WEAKEST) & self._moves.any(axis=0)
+            is_unshown |= (self.model.strength < WEAKEST) & self._varies
         sizes = 2 * np.maximum(actions.std(axis=0), _STANDS_OUT * self._usual_move)
         levels, tests = actuators.levels(actions), {}
         for i in np.flatnonzero(is_unshown):
@@ -157,7 +158,7 @@ class Evidence:
         )
 
     def _objection(self) -> str | None:
-        if not self._moves.any():
+        if not self._varies.any():
             return "the actions never move"
         if not self.model:
             return (
