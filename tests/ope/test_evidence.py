@@ -7,7 +7,7 @@ import pytest
 
 import floq_tf
 from floq_tf import Agent, Dataset, InputError, Plant
-from floq_tf._src.control import estimator, log_summary, model_estimator
+from floq_tf._src.control import estimator, log_summary
 from floq_tf._src.control.columns import Columns
 from floq_tf._src.control.evidence import STEPS, Evidence
 from floq_tf._src.control.logs import Logs
@@ -175,7 +175,7 @@ def judged(model, fitted, gain):
 
 
 @pytest.mark.slow
-def test_with_feedforward_the_verdicts_and_the_limits_are_the_plants(monkeypatch):
+def test_with_feedforward_the_verdicts_and_the_limits_are_the_plants():
     plant = Plant(limits={"level1": (None, 50.5)}, travel={"input1": 1.0})
     model, fitted = fitted_on(log_of(feedforward=0.7, set_points=CHANGING), plant=plant)
     assert fitted.dynamics.is_linear
@@ -199,10 +199,14 @@ def test_with_feedforward_the_verdicts_and_the_limits_are_the_plants(monkeypatch
     assert prices.raise_for(restless)
     assert prices.charged(data).rewards.mean() < first.mean() < data.rewards.mean()
 
-    # In the model that least squares gives, the feedforward passes for harmful noise.
-    monkeypatch.setattr(fitted.dynamics, "is_linear", False)
-    monkeypatch.setattr(model_estimator, "MOST_CLONE_GAIN", 0.0)
-    assert "a clone of the incumbent" in fitted._refutation(model)
+
+@pytest.mark.slow
+def test_a_model_in_which_a_clone_beats_the_incumbent_has_no_say():
+    loops, random = Loops(set_points=CHANGING, load=1, slowness=2), np.random.default_rng(0)
+    log = loops.log(moves=lambda step, _: random.choice([-12, 12]) * (step % 30 == 0))
+    found = judged(*fitted_on(log), gain=3)
+    assert found.value > found.behavior_value
+    assert "Cannot tell: in the learned model, a clone of the incumbent" in found.reason
 
 
 @pytest.mark.slow

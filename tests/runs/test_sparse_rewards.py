@@ -55,7 +55,9 @@ def test_a_run_has_them_in_its_data_online_and_in_every_later_use(tmp_path):
     online = helpers.replay(root, 80)
     assert set(online["masks"]) == {0, 1}
     np.testing.assert_array_equal(online["rewards"], -online["masks"])
-    logged = run_estimates.read_logs(RunFolder(root), [])[0]
+    logged = run_estimates.read_logs(
+        folder := RunFolder(root), run_estimates.declared(folder, []), []
+    )[0]
     assert logged.fingerprint() == RunFolder(root).read_record()["data"]["fingerprint"]
     np.testing.assert_array_equal(logged.rewards, -logged.masks)
 

@@ -23,7 +23,9 @@ def against_incumbent(rows: Rows, owner: str, measure: str) -> list[float]:
 def verdicts(name: str, rows: Rows) -> str:
     better = [row for row in rows if row["verdict"] == "better"]
     losses = [against_incumbent(better, owner, "loss") for owner in ("policy", "pi")]
-    ranges = [f"{statistics.median(x):.2f} ({min(x):.2f} to {max(x):.2f})" if x else "" for x in losses]
+    ranges = [
+        f"{statistics.median(x):.2f} ({min(x):.2f} to {max(x):.2f})" if x else "" for x in losses
+    ]
     return line(name, len(rows), len(better), sum(x >= 1 for x in losses[0]), *ranges)
 
 
