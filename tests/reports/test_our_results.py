@@ -181,7 +181,7 @@ def test_hard_tasks():
 
 def test_tuned_controllers():
     lines = runpy.run_path(str(RESULTS / "control/summary.py"))["lines"]()
-    assert len(lines) == 11
+    assert len(lines) == 8
     assert not set(lines) - set(LINES)
 
 
