@@ -3,13 +3,13 @@
     python -m floq_tf.benchmark --gin_file=gin/scene.gin --transitions=1000000 \\
         --num_steps=1,4,8 --batch_sizes=256,512 --json=scene.json
     python -m floq_tf.benchmark --check      # whether this GPU computes what the CPU does
+    python -m floq_tf.benchmark --gin_file=gin/scene.gin --stablehlo=step    # for JAX on any device
 
 docs/performance.md explains the columns.
 """
 
 import itertools
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,10 @@ _TRANSITIONS = flags.DEFINE_list(
 _REPEATS = flags.DEFINE_integer("repeats", 5, "Timings, of up to 3 s each.", 1, None, _OPTIONS)
 _JSON = flags.DEFINE_string("json", None, "A file for the results.", _OPTIONS)
 _CHECK = flags.DEFINE_bool("check", False, "Tests the device, and times nothing.", _OPTIONS)
+_STABLEHLO = flags.DEFINE_string(
+    "stablehlo", None, "A folder to write the train step to, with a script that runs it.", _OPTIONS
+)
+_FOR_TIMING = {"measure", "num_steps", "batch_sizes", "transitions", "repeats", "json"}
 
 
 def _main() -> int:
@@ -40,8 +44,24 @@ def _main() -> int:
     others = [name for name in _OPTIONS if _OPTIONS[name].present and name not in ("check", "json")]
     if _CHECK.value and others:
         raise InputError(f"--check has its own small config. Drop --{others[0]}.")
+    unused = {*others, *(["json"] if json_file else [])} & _FOR_TIMING
+    if _STABLEHLO.value and unused:
+        raise InputError(f"--stablehlo times nothing here. Drop --{min(unused)}.")
     cli.start_tensorflow()
+    if _STABLEHLO.value:
+        return _write_step(files.expand(_STABLEHLO.value))
     return _check(json_file) if _CHECK.value else _time(json_file)
+
+
+def _write_step(folder: Path) -> int:
+    from floq_tf._src.experiments.benchmarks import portable, runner
+    from floq_tf._src.training.config import Config
+
+    task = Config.parse(_FILES.value, _PARAMS.value).task
+    with runner.random_data(task, runner.EPISODE_LENGTH) as data:
+        portable.write(Config.parse(_FILES.value, [*_PARAMS.value, *data]), folder)
+    print(f"On any machine with JAX and NumPy, run: python {folder / 'run_step.py'}")
+    return 0
 
 
 def _check(json_file: Path | None) -> int:
@@ -56,7 +76,6 @@ def _check(json_file: Path | None) -> int:
 
 
 def _time(json_file: Path | None) -> int:
-    from floq_tf._src.envs.make import make_env
     from floq_tf._src.experiments.benchmarks import runner
     from floq_tf._src.training.config import Config
 
@@ -70,12 +89,8 @@ def _time(json_file: Path | None) -> int:
         raise InputError("--transitions takes positive integers, and needs Task.env_name.")
 
     rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        for size in _TRANSITIONS.value or [""]:
-            data = []
-            if size and env_name:
-                runner.write_random_data(Path(folder, "random.npz"), make_env(env_name), int(size))
-                data = [f"Task.dataset={folder}/random.npz", "Task.validation_fraction=0"]
+    for size in _TRANSITIONS.value or [""]:
+        with runner.random_data(configs[0].task, int(size or 0)) as data:
             for point, config in zip(grid, configs, strict=True):
                 bindings = [*_PARAMS.value, *point, *data]
                 row: dict[str, Any] = {"transitions": int(size)} if size else {}

@@ -17,8 +17,8 @@ gc.set_threshold(100_000)  # As the commands do.
 os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])
 
 MANY_UPDATES = (
-    "api", "backups", "hindsight", "keras", "known_values", "learning", "own_loop", "verdicts",
-    "walkthrough", "warm_start",
+    "api", "backups", "hindsight", "keras", "known_values", "learning", "own_loop", "risk",
+    "verdicts", "walkthrough", "warm_start",
 )  # fmt: skip
 SLOWEST = (
     "clusters", "hindsight", "all_agents", "walkthrough", "kills", "gpu_path", "reference", "api",

@@ -34,7 +34,6 @@ def stubbed():
         patch.setattr(Model, "critic_loss", _loss_of("critic"))
         patch.setattr(Model, "policy_loss", _loss_of("policy"))
         patch.setattr(learner, "traced", lambda function, xla=False: graphs.traced(function))
-        patch.setattr(learner, "reset_names", lambda: None)
         patch.setattr(kernels, "barrier", lambda nested: nested)
         patch.setattr(kernels, "tuned", lambda **options: contextlib.nullcontext())
         patch.setattr(

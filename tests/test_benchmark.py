@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from floq_tf import Agent, FlowPolicy, GaussianPolicy, MonolithicCritic, RunError
-from floq_tf._src.experiments.benchmarks import check, flops, measures
+from floq_tf._src.experiments.benchmarks import check, flops, measures, runner
 from floq_tf._src.models.model import Model
 from floq_tf._src.training.config import Config
 from floq_tf._src.training.learner import Learner
@@ -14,6 +14,12 @@ from floq_tf._src.training.online import Collector
 from tests import helpers
 from tests.agents.test_learner import random_batch
 from tests.helpers import TINY, command, unit_spec
+
+
+def test_random_data_leaves_a_presets_hindsight_on():
+    files = ["gin/pointmaze-medium.gin", "gin/presets/long-horizon.gin"]
+    with runner.random_data(Config.parse(files, []).task, 10) as bindings:
+        assert Config.parse(files, bindings).agent.chunk_length == 5
 
 
 def count(agent):

@@ -1,7 +1,9 @@
 """What a GPU would be asked to do, checked without one."""
 
 import contextlib
+import json
 import os
+import subprocess
 import types
 
 import numpy as np
@@ -128,6 +130,39 @@ def test_a_loop_that_waits_for_the_host_is_noticed_and_a_huge_gather_compiles():
     table, ids = tf.TensorSpec([10**6, 64, 64, 3], tf.uint8), tf.TensorSpec([8], tf.int64)
     found = lowering.compile_for_h100(read, table, ids, tf.TensorSpec([], tf.int32))
     assert found["loops_of_unknown_length"] == 1
+
+
+@needs_jax
+@pytest.mark.slow
+def test_jax_repeats_the_written_step_and_notices_another_result(tmp_path):
+    exact = "Agent.tf32=False", "Agent.precision=float32"
+    flags = helpers.tiny_flags(tmp_path, *exact, files=["gin/presets/recipe.gin"])[:-1]
+    assert helpers.command("benchmark", *flags, f"--stablehlo={tmp_path}/step") == 0
+    script = tmp_path / "step/run_step.py"
+    script.write_text(script.read_text().replace("1024, 2.0, 5", "1024, 0.01, 1"))
+
+    def run():
+        command, cpu = [os.environ[lowering.PYTHON], "-I", script], {"JAX_PLATFORMS": "cpu"}
+        done = subprocess.run(command, capture_output=True, text=True, env=os.environ | cpu)
+        return done.returncode, json.loads(done.stdout)
+
+    status, found = run()
+    assert (status, found["device"], found["limit"]) == (0, "cpu", 1e-3)
+    assert found["ms"] > 0
+    expected = dict(np.load(path := tmp_path / "step/expected.npz"))
+    assert np.mean([array.any() for array in expected.values()]) == 1
+    np.savez(path, **{name: 1.01 * array for name, array in expected.items()})
+    status, found = run()
+    assert (status, found["error"]) == (1, pytest.approx(0.01, abs=1e-3))
+
+
+def test_the_step_is_not_written_over_other_files(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    assert (
+        helpers.command("benchmark", "--gin_file=gin/quickstart.gin", f"--stablehlo={tmp_path}")
+        == 2
+    )
+    assert (tmp_path / "notes.txt").read_text() == "mine"
 
 
 def test_launches_are_counted_through_loops_and_the_costlier_branch():

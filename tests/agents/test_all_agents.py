@@ -35,6 +35,7 @@ for name in ("bc", "fql-iqn", "rebrac"):
 AGENTS["fql-resnet"][0].insert(0, AGENTS.pop("fql-ensemble")[0][0])  # Both in one run.
 AGENTS["fql-hl-gauss"][0].append("gin/presets/maze.gin")
 AGENTS["ifql"][1].append("MonolithicCritic.members=3")
+AGENTS["risk"] = ["gin/presets/risk.gin"], ["BestOfN.num_candidates=3", "FlowCritic.members=2"]
 AGENTS["long-horizon"] = ["gin/presets/long-horizon.gin"], []
 
 

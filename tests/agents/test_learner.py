@@ -57,9 +57,9 @@ def test_the_step_traces_once_and_could_run_on_a_gpu(gpu_path, monkeypatch):
     for updates in (20, 40, 20):
         learner.train(updates)
     assert model.updates.numpy() == 80
-    assert learner.step.experimental_get_tracing_count() == 1
+    assert learner.step.traced.experimental_get_tracing_count() == 1
 
-    step = learner.step.get_concrete_function(20 if gpu_path else tf.constant(1), [])
+    step = learner.step.traced.get_concrete_function(20 if gpu_path else tf.constant(1), [])
     assert step.function_def.attr["_XlaMustCompile"].b
     assert len(step.variables) > len(model.state())  # The data is among them.
     assert {variable.dtype for variable in step.variables} == {tf.float32, tf.int64}
@@ -68,7 +68,7 @@ def test_the_step_traces_once_and_could_run_on_a_gpu(gpu_path, monkeypatch):
     assert str(key) not in str(nodes)
     assert not [node.name for node in nodes if "CPU" in node.device.upper()]
     assert not {node.op for node in nodes} & {"PyFunc", "EagerPyFunc", "Assert", "MutexLock"}
-    assert learner.step.experimental_get_tracing_count() == 1
+    assert learner.step.traced.experimental_get_tracing_count() == 1
 
     model.state()["flow_policy/dense_0/bias"].assign(np.full(8, np.nan))
     with pytest.raises(NonFiniteLoss) as caught:
@@ -86,7 +86,7 @@ tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfigur
 from tests.agents.test_learner import learner_for, random_dataset, tiny_agent
 with tf.device("CPU:1"):
     learner = learner_for(tiny_agent(), random_dataset())
-    step = learner.step.get_concrete_function(tf.constant(1), [])
+    step = learner.step.traced.get_concrete_function(tf.constant(1), [])
 print({variable.device[-5:] for variable in step.variables})
 """
     assert python("-c", script).stdout.strip() == "{'CPU:1'}"

@@ -55,6 +55,11 @@ class Critic(Part, abstract=True):
     aggregation: update.Aggregation = "mean"
     scaled_output: bool = False
 
+    @property
+    def learns_quantiles(self) -> bool:
+        """Whether its module gives the quantiles of the return: see docs/risk.md."""
+        return False
+
     def build(self, problem: Problem) -> "CriticModule":
         """Makes the module that holds this critic's networks."""
         raise NotImplementedError(f"{type(self).__name__} needs a `build`.")
@@ -92,6 +97,11 @@ class CriticModule(Module[C]):
     >>> critic.q(tf.zeros([5, 3]), tf.zeros([5, 2])).shape
     TensorShape([2, 5])
     """
+
+    @property
+    def integrates_q(self) -> bool:
+        """Whether `values` depends on its step count."""
+        return bool(self.num_steps)
 
     def call(self, inputs: Sequence[tf.Tensor], num_steps: Steps | None = None) -> tf.Tensor:
         """Q [B] of `inputs` = [observations, actions]: the mean of `values`, with a gradient."""

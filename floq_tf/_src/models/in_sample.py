@@ -9,6 +9,7 @@ import tensorflow as tf
 from floq_tf._src.models import update
 from floq_tf._src.models.critic import CriticModule
 from floq_tf._src.models.module import Module
+from floq_tf._src.models.networks import kernels
 from floq_tf._src.models.networks.mlp import MLP
 from floq_tf._src.models.parts import Batch, Metrics
 
@@ -38,5 +39,5 @@ class ValueModule(Module):
         v = self(batch.observations)
         values = critic.target_values(batch.observations, batch.actions)
         q = update.aggregate(tf.reduce_mean(values, axis=-1), critic.settings.aggregation)
-        loss = expectile_loss(v, q, self.expectile)
+        loss = expectile_loss(v, q, *kernels.as_inputs(self.expectile))
         return loss, {"value_loss": loss, "v": tf.reduce_mean(v)}

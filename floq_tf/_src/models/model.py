@@ -14,6 +14,7 @@ from floq_tf._src.models.agent.networks import AgentNetworks
 from floq_tf._src.models.agent.own_batches import OwnBatches
 from floq_tf._src.models.agent.settings import AgentSettings
 from floq_tf._src.models.critic import CriticModule, InSample, NextActions
+from floq_tf._src.models.networks import kernels
 from floq_tf._src.models.parts import Batch, Metrics
 from floq_tf._src.utils import keras_objects
 from floq_tf._src.utils.errors import InputError
@@ -52,7 +53,7 @@ class Model(AgentNetworks):
         noise = noise or Noise(self.settings.seed, self.updates.read_value())
         features = Features(self.encoders, self.preprocess(data, noise))  # Encodes any images.
         policy_is_due = (self.updates + 1) % self.settings.policy.update_interval == 0
-        tau, logs = self.settings.target_rate, Metrics()
+        (tau,), logs = kernels.as_inputs(self.settings.target_rate), Metrics()
 
         # Steps 1 to 3: a TD target from the target flow, flow matching, and distillation.
         if self.critic:

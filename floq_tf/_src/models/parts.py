@@ -30,6 +30,7 @@ class Problem:
       seed: for the first weights.
       critic: the critic's settings, for a policy with a critic of its own.
       needs_q_gradient: whether the policy may follow the gradient of `CriticModule.q`.
+      risk: `Agent.risk`, the share of the worst returns whose mean `CriticModule.q` is.
 
     >>> extend.Problem(3, 2, 1, reward_min=-1, reward_max=0, discount=0.5, seed=0).value_range()
     (-2.0, 0.0)
@@ -44,6 +45,7 @@ class Problem:
     seed: int
     critic: Any = None
     needs_q_gradient: bool = True
+    risk: float = 1.0
 
     def value_range(self, reward_margin: float = 0.0) -> tuple[float, float]:
         """The lowest and the highest Q, if rewards lie within `reward_margin` of their range."""

@@ -8,7 +8,7 @@ from floq_tf._src.utils.settings import MAX_CANDIDATES
 
 
 def shaped(name: str, values: tf.Tensor, shape: tuple, rows: tf.Tensor | None) -> tf.Tensor:
-    """`values`, once it is shaped [rows, *shape]. A None in `shape` counts candidates."""
+    """`values`, once it is shaped [rows, *shape]. A None in `shape` counts candidates or levels."""
     # Without its static shape, or TensorFlow would take the check for granted.
     values = tf.compat.v1.placeholder_with_default(values, shape=None)
     wanted = [-1 if rows is None else rows, *(-1 if size is None else size for size in shape)]
@@ -22,7 +22,8 @@ def shaped(name: str, values: tf.Tensor, shape: tuple, rows: tf.Tensor | None) -
     )
     if shape[0] is None:
         fits = (actual[1] >= 1) & (actual[1] <= MAX_CANDIDATES)
-        values = after(fits, f"{name} must hold 1 to {MAX_CANDIDATES} candidates", values)
+        what = "candidates" if shape[1:] else "for each row"
+        values = after(fits, f"{name} must hold 1 to {MAX_CANDIDATES} {what}", values)
     return tf.ensure_shape(values, [None, *shape])
 
 

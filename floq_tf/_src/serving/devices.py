@@ -19,7 +19,14 @@ from floq_tf._src.utils import files, hardware
 from floq_tf._src.utils.errors import InputError, RunError, one_line
 
 TOLERANCE = 1e-4  # Of the actions' half range, and of the largest Q.
-_SIGNATURES = {"policy": "one_step", "critic": "serving_default", "best_of_n": "with_noise"}
+_FILES = {  # Each holds one signature of a model, if the agent has that.
+    ("critic", "serving_default"): "critic",
+    ("critic", "quantiles"): "quantiles",
+    ("policy", "one_step"): "policy",
+    ("policy", "with_noise"): "policy",  # A cloned one's.
+    ("best_of_n", "with_noise"): "best_of_n",
+    ("best_of_n", "at_risk"): "best_of_n_at_risk",
+}
 _TRIALS = (1, 1), (8, None), (3, 5)  # Rows, and steps. None: as in training.
 log = logging.getLogger(__name__)
 
@@ -32,12 +39,11 @@ def export_files(
         runtime = runtime._replace(convert=functools.partial(runtime.convert, opset=opset))
     if folder.exists() and not (folder / description.NAME).exists():
         raise InputError(f"{folder} was not exported by floq_tf. Move it out of the way.")
-    converted = {}
-    for model, signatures_by_name in signatures.models(agent.inference).items():
-        signature = (
-            signatures_by_name.get(_SIGNATURES[model]) or signatures_by_name["with_noise"]
-        )  # A cloned policy's.
-        signature = signature._replace(by_row=True, checks_range=model != "critic")
+    converted, offered = {}, signatures.models(agent.inference)
+    for (owner, name), model in _FILES.items():
+        if not (signature := offered.get(owner, {}).get(name)):
+            continue
+        signature = signature._replace(by_row=True, checks_range=owner != "critic")
         try:
             converted[model] = _convert(agent.inference, signature, runtime)
             _check(agent.inference, signature, runtime.load(converted[model]))
@@ -65,6 +71,8 @@ def _convert(agent: Inference, signature: SignatureSpec, runtime: Runtime) -> by
         if "num_steps" in inspect.signature(signature.function).parameters:
             steps = tf.clip_by_value(inputs.get("num_steps", 1), 1, tracing.LIMITS["num_steps"])
             inputs["num_steps"] = tf.fill([tf.shape(values[0])[0]], steps)
+        if "risk" in inputs:
+            inputs["risk"] = tf.fill([tf.shape(values[0])[0]], inputs["risk"])
         with kernels.exported(portable=True):
             return tracing.by_row(agent, signature, inputs)
 
@@ -72,14 +80,19 @@ def _convert(agent: Inference, signature: SignatureSpec, runtime: Runtime) -> by
 
 
 def _specs(agent: Inference, signature: SignatureSpec) -> dict[str, tf.TensorSpec]:
-    """With one step count for all rows, and with none where it would change nothing."""
-    specs = tracing.input_specs(agent, signature)
-    iterates = agent.critic and agent.critic.num_steps
-    if "candidate_noise" in specs and agent.best_of_n.ranking == "distilled":
-        iterates = None
-    if specs.pop("num_steps", None) is not None and iterates:
-        specs["num_steps"] = tf.TensorSpec([], tf.int32, "num_steps")
-    return specs
+    """With one step count and risk for all rows, and no count where it would change nothing."""
+    specs, critic, ranking = tracing.input_specs(agent, signature), agent.critic, agent.best_of_n
+    if critic is None or specs.pop("num_steps", None) is None:
+        return specs
+    if "levels" in specs or "risk" in specs:
+        iterates = bool(critic.num_steps)
+    elif "candidate_noise" in specs:
+        iterates = ranking.integrates(critic)
+    else:
+        iterates = critic.integrates_q
+    steps = {"num_steps": tf.TensorSpec([], tf.int32, "num_steps")} if iterates else {}
+    risk = {"risk": tf.TensorSpec([], tf.float32, "risk")} if "risk" in specs else {}
+    return specs | steps | risk
 
 
 def _check(agent: Inference, signature: SignatureSpec, run: Callable[[Arrays], Arrays]) -> None:
@@ -101,6 +114,7 @@ def _check(agent: Inference, signature: SignatureSpec, run: Callable[[Arrays], A
             if name == "actions" and "candidate_noise" in inputs:
                 # Rounding may break a tie the other way, which leaves Q, but seldom in most rows.
                 errors = np.sort(errors)[: (rows + 1) // 2] * (rows > 1)
-            scale = radius if name == "actions" else max(np.abs(expected["q"]).max(), 1)
+            largest = np.abs(expected.get("q", values)).max()
+            scale = radius if name == "actions" else max(largest, 1)
             if not errors.max() <= TOLERANCE * scale:
                 raise RunError(f"its {name} differ from the agent's by {errors.max():.3g}.")

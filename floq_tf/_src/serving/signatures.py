@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from floq_tf._src.models.agent.inference import Inference
 from floq_tf._src.models.critic import CriticModule
+from floq_tf._src.models.distributional import DistributionalModule
 from floq_tf._src.models.parts import Signature
 
 Outputs = dict[str, tf.Tensor]
@@ -46,8 +47,11 @@ def models(agent: Inference) -> dict[str, dict[str, SignatureSpec]]:
     def for_both(seen: Any) -> tuple:
         return agent.policy_observations(seen), agent.critic_observations(seen)
 
+    of_critic = [*_critic(critic), *critic.signatures()]
+    if not agent.why_no_quantiles:
+        of_critic += _quantiles(agent.distribution())
     return {
-        "critic": named([*_critic(critic), *critic.signatures()], agent.critic_observations),
+        "critic": named(of_critic, agent.critic_observations),
         "policy": policy,
         "best_of_n": named(_best_of_n(agent, critic), for_both),
     }
@@ -67,6 +71,21 @@ def _critic(critic: CriticModule) -> list[Signature]:
         return {"q": tf.reduce_mean(critic.q(observations, actions), axis=0)}
 
     return [serving_default, batched, distilled]
+
+
+def _quantiles(critic: DistributionalModule) -> list[Signature]:
+    def quantiles(
+        observations: tf.Tensor, actions: tf.Tensor, levels: tf.Tensor, num_steps: tf.Tensor
+    ) -> Outputs:
+        members = critic.quantiles(observations, actions, levels, num_steps)
+        return {"quantiles": tf.reduce_mean(members, axis=0)}
+
+    def batched_quantiles(
+        observations: tf.Tensor, actions: tf.Tensor, levels: tf.Tensor, num_steps: tf.Tensor
+    ) -> Outputs:
+        return quantiles(observations, actions, levels, num_steps)
+
+    return [quantiles, batched_quantiles]
 
 
 def _policy(agent: Inference) -> list[Signature]:
@@ -109,26 +128,40 @@ def _agent(agent: Inference) -> list[Signature]:
 
 
 def _best_of_n(agent: Inference, critic: CriticModule) -> list[Signature]:
-    def best(observations: Any, noise: tf.Tensor, num_steps: tf.Tensor, counts: Any) -> Outputs:
+    def best(observations: Any, noise: tf.Tensor, num_steps: tf.Tensor, **choice: Any) -> Outputs:
         (own, seen), noise = observations, _flat_chunks(agent, noise)
         candidates = agent.candidates(own, seen, noise)
-        actions, q = agent.best_of_n.choose(critic, seen, candidates, num_steps, counts)
+        actions, q = agent.best_of_n.choose(critic, seen, candidates, num_steps, **choice)
         return {"actions": actions, "q": q}
+
+    def drawn(observations: Any, counts: tf.Tensor, num_steps: tf.Tensor, **risk: Any) -> Outputs:
+        most = tf.maximum(tf.reduce_max(counts), 1)
+        noise = tf.random.normal([_rows(observations), most, agent.normalizer.flat_size])
+        return best(observations, noise, num_steps, counts=counts, **risk)
 
     def serving_default(
         observations: Any, num_candidates: tf.Tensor, num_steps: tf.Tensor
     ) -> Outputs:
-        most = tf.maximum(tf.reduce_max(num_candidates), 1)
-        noise = tf.random.normal([_rows(observations), most, agent.normalizer.flat_size])
-        return best(observations, noise, num_steps, num_candidates)
+        return drawn(observations, num_candidates, num_steps)
 
     def batched(observations: Any, num_candidates: tf.Tensor, num_steps: tf.Tensor) -> Outputs:
-        return serving_default(observations, num_candidates, num_steps)
+        return drawn(observations, num_candidates, num_steps)
 
     def with_noise(observations: Any, candidate_noise: tf.Tensor, num_steps: tf.Tensor) -> Outputs:
-        return best(observations, candidate_noise, num_steps, None)
+        return best(observations, candidate_noise, num_steps)
 
-    return [serving_default, batched, with_noise]
+    def at_risk(
+        observations: Any, candidate_noise: tf.Tensor, num_steps: tf.Tensor, risk: tf.Tensor
+    ) -> Outputs:
+        return best(observations, candidate_noise, num_steps, risk=risk)
+
+    def batched_at_risk(
+        observations: Any, num_candidates: tf.Tensor, num_steps: tf.Tensor, risk: tf.Tensor
+    ) -> Outputs:
+        return drawn(observations, num_candidates, num_steps, risk=risk)
+
+    of_all: list[Signature] = [serving_default, batched, with_noise]
+    return of_all if agent.why_no_quantiles else [*of_all, at_risk, batched_at_risk]
 
 
 def _as_evaluated(agent: Inference, observations: Any) -> Outputs:

@@ -21,7 +21,8 @@ from floq_tf._src.utils.spec import Spec
 
 LIMITS = {"num_steps": MAX_STEPS, "num_candidates": MAX_CANDIDATES}
 MAX_CANDIDATES_PER_CALL = 2**18  # Rows times candidates, which decide the memory of a call.
-_INPUTS = "observations", "actions", "noise", "candidate_noise", *LIMITS
+_PER_ROW = dict.fromkeys(LIMITS, tf.int32) | {"risk": tf.float32}  # Or one number for all rows.
+_INPUTS = "observations", "actions", "noise", "candidate_noise", "levels", *_PER_ROW
 Inputs = dict[str, Any]
 
 
@@ -46,11 +47,11 @@ def input_specs(agent: Inference, signature: SignatureSpec) -> dict[str, tf.Tens
         )
     action, size = agent.normalizer.action_shape, agent.encoders.shapes.vector[0]
     shapes: dict[str, tuple] = {"observations": (size,), "actions": action, "noise": action}
-    shapes["candidate_noise"] = None, *action
+    shapes |= {"candidate_noise": (None, *action), "levels": (None,)}
     images = zip(image_names(agent.spec), agent.encoders.shapes.images, strict=True)
     return {name: tf.TensorSpec([None, *shape], tf.uint8, name) for name, shape in images} | {
-        name: tf.TensorSpec(None, tf.int32, name)
-        if name in LIMITS
+        name: tf.TensorSpec(None, _PER_ROW[name], name)
+        if name in _PER_ROW
         else tf.TensorSpec([None, *shapes[name]], tf.float32, name)
         for name in names[not size :]
     }
@@ -70,7 +71,7 @@ def call(agent: Inference, signature: SignatureSpec, inputs: Inputs) -> Outputs:
         **{name: inward.get(name, tf.identity)(x) for name, x in rest.items()},
     )
     outward: dict[str, Callable] = {"actions": lambda x: normalizer.env_actions(x, vector)}
-    outward |= dict.fromkeys(("q", "q_std", "z"), lambda value: value / agent.reward_scale)
+    outward |= dict.fromkeys(("q", "q_std", "z", "quantiles"), lambda x: x / agent.reward_scale)
     return {name: outward.get(name, tf.identity)(x) for name, x in outputs.items()}
 
 
@@ -81,7 +82,7 @@ def checked(agent: Inference, signature: SignatureSpec) -> Any:
     def function(**inputs: tf.Tensor) -> Outputs:
         ready, rows = {}, None
         for name, spec in specs.items():  # The first sets the batch size.
-            if name in LIMITS:
+            if name in _PER_ROW:
                 values = checks.per_row(name, inputs[name], rows)
             else:
                 values = checks.shaped(name, inputs[name], tuple(spec.shape[1:]), rows)
@@ -114,6 +115,10 @@ def by_row(agent: Inference, signature: SignatureSpec, inputs: Inputs) -> Output
 
 
 def _good_rows(agent: Inference, name: str, values: tf.Tensor) -> tuple[tf.Tensor, str]:
+    if name == "risk":
+        return (values > 0) & (values <= 1), "must be above 0 and at most 1"
+    if name == "levels":
+        return tf.reduce_all((values > 0) & (values < 1), axis=1), "must lie between 0 and 1"
     good, fault = checks.good_rows(values, LIMITS.get(name))
     if name == "observations" and agent.normalizer.history.first_actions:
         good &= agent.normalizer.has_possible_actions(values)
@@ -124,6 +129,8 @@ def _good_rows(agent: Inference, name: str, values: tf.Tensor) -> tuple[tf.Tenso
 def _within_limit(inputs: Inputs, rows: tf.Tensor, count: Any) -> Inputs:
     if "candidate_noise" in inputs:
         count = tf.shape(inputs["candidate_noise"])[1]
+    elif "levels" in inputs:
+        count = tf.shape(inputs["levels"])[1]
     elif "num_candidates" in inputs:
         counts = inputs["num_candidates"]
         allowed = checks.where(checks.good_rows(counts, MAX_CANDIDATES)[0], counts, 1)
@@ -131,7 +138,8 @@ def _within_limit(inputs: Inputs, rows: tf.Tensor, count: Any) -> Inputs:
     elif count == 1:
         return inputs
     fits = tf.equal(count, 1) | (rows <= MAX_CANDIDATES_PER_CALL // count)
-    message = f"the batch times its candidates may be {MAX_CANDIDATES_PER_CALL} at most"
+    what = "levels" if "levels" in inputs else "candidates"
+    message = f"the batch times its {what} may be {MAX_CANDIDATES_PER_CALL} at most"
     return {name: checks.after(fits, message, values) for name, values in inputs.items()}
 
 
@@ -151,15 +159,17 @@ def example(
     if (history := agent.normalizer.history).first_actions:
         pairs = zip(ranges["observations"], ranges["actions"], strict=True)
         ranges["observations"] = tuple(np.tile(np.hstack(pair), history.vector) for pair in pairs)
-    counts = {"num_steps": num_steps or trained or 1, "num_candidates": count}
+    per_row = {"num_steps": num_steps or trained or 1, "num_candidates": count, "risk": 0.25}
     inputs: Inputs = {}
     for name, wanted in input_specs(agent, signature).items():
-        if name in counts:
-            inputs[name] = np.full(rows, counts[name], np.int32)
+        if name in per_row:
+            inputs[name] = np.full(rows, per_row[name], wanted.dtype.as_numpy_dtype)
             continue
         shape = rows, *(size or max(count, 2) for size in wanted.shape[1:])
         if wanted.dtype == tf.uint8:
             inputs[name] = random.integers(256, size=shape, dtype=np.uint8)
+        elif name == "levels":
+            inputs[name] = np.float32(random.uniform(0.05, 0.95, shape))
         else:
             mean, deviation = ranges.get(name, (0, 1))
             inputs[name] = np.float32(random.normal(size=shape).clip(-4, 4) * deviation + mean)

@@ -141,6 +141,27 @@ class Agent(AgentSettings):
         """
         return self.model.inference.q(observations, actions, num_steps)
 
+    def quantiles(
+        self, observations: Any, actions: ArrayLike, levels: ArrayLike, num_steps: int | None = None
+    ) -> np.ndarray:
+        """Estimates quantiles of the discounted return, if the critic learns them: docs/risk.md.
+
+        Args:
+          observations: as for `act`.
+          actions: as for `q`.
+          levels: numbers between 0 and 1. The quantile at 0.1 has a tenth of the returns below it.
+          num_steps: as for `q`.
+
+        Returns:
+          [B, levels], or [levels] for one observation, with `reward_scale` undone.
+
+        >>> careful = floq_tf.Agent(critic=floq_tf.QuantileCritic(hidden=(16,)), risk=0.25)
+        >>> careful.build(dataset)  # The data of `fit`'s example.
+        >>> careful.quantiles(np.zeros((4, 1)), np.zeros((4, 1)), [0.1, 0.5, 0.9]).shape
+        (4, 3)
+        """
+        return self.model.inference.quantiles(observations, actions, levels, num_steps)
+
     def build(
         self,
         dataset: Dataset,

@@ -13,8 +13,9 @@ from floq_tf._src.models.model import Model
 from floq_tf._src.models.networks import kernels
 from floq_tf._src.models.parts import Batch, Metrics
 from floq_tf._src.utils import hardware, seeds
-from floq_tf._src.utils.graphs import repeat, reset_names, traced
+from floq_tf._src.utils.graphs import repeat, traced
 from floq_tf._src.utils.noise import Noise
+from floq_tf._src.utils.programs import Program
 
 # Each call maps its scratch memory anew, which takes 0.1 s at the paper's size. Much longer calls
 # would be slow to answer a signal.
@@ -49,7 +50,7 @@ class Learner:
         self.purpose: object = None  # The data and the replay that it was made for.
         # The first update with a non-finite loss, and which. Kept on the device, to avoid a wait.
         self._fault = tf.Variable([0, 0], dtype=tf.int64, trainable=False)
-        self.step = traced(self._updates, xla=True)
+        self.step = Program(self._updates)
         # It runs too seldom to repay seconds of compiling.
         self._measure = traced(self._test_step)
         self._prefetcher: Prefetcher | None = None
@@ -96,8 +97,6 @@ class Learner:
         return self._model.preprocess(batch, Noise(self._measuring_seed, 0))
 
     def _call(self, count: int, fetched: Sequence[tf.Tensor]) -> None:
-        if not self.is_compiled:
-            reset_names()
         untried = [] if self._has_run else [*self._model.state().values(), self._fault]
         with hardware.tf32(self.tf32), hardware.explaining_memory(untried):
             done = 0

@@ -73,11 +73,13 @@ def define_checkpoint_flags(
     )
     proposal = "What draws best-of-N candidates: one_step, or flow. By default, as in the run."
     ranking = "The critic that ranks them. By default, the run's BestOfN.ranking."
-    choices = (
+    risk = "Ranks them by the mean of this share of the worst returns. By default, as in the run."
+    choices: tuple[flags.FlagHolder, ...] = (
         flags.DEFINE_string("proposal", None, proposal, options),
         flags.DEFINE_enum("ranking", None, ["full", "distilled"], ranking, options),
+        flags.DEFINE_float("risk", None, risk, flag_values=options),
     )
-    return step, lambda: {choice.name: choice.value for choice in choices if choice.value}
+    return step, lambda: {x.name: x.value for x in choices if x.value is not None}
 
 
 def default_root(

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
-from tensorflow.python.framework import ops
 
 
 def traced(function: Callable, signature: list | None = None, xla: bool = False) -> Any:
@@ -35,12 +34,3 @@ def as_input(value: ArrayLike, dtype: tf.DType = tf.float32) -> tf.Tensor:
     with tf.init_scope():  # tf.function builds a small tensor in, and takes a larger as an input.
         repeated = tf.constant(np.broadcast_to(value, (256, *np.shape(value))), dtype)
     return repeated[0]
-
-
-def reset_names() -> None:
-    """Gives the function that is traced next the names that it had in earlier processes.
-
-    XLA's cache goes by them, and they hold a counter that every tensor made so far has moved on.
-    """
-    while ops.uid() % 2**20:
-        pass

@@ -40,8 +40,9 @@ _IMPLICIT = {
         "optimizer": "None",
         "muon_scaled": "False",
         "fourier_columns": "()",
+        "risk": "1.0",
     },
-    "BestOfN": {"aggregation": "'mean'"},
+    "BestOfN": {"aggregation": "'mean'", "risk": "None"},
     "Plant": dict.fromkeys(("set_points", "unconfounded", "signs", "limits", "travel"), "None"),
     "Replay": {"storage": "'auto'"},
     "Task": {
@@ -74,7 +75,7 @@ _IMPLICIT = {
 _INHERITED = {
     "huber_threshold": {"mean_quantiles": "None"},
     "hidden": {"network": "None"},
-    "noise_coverage": {"prediction": "'velocity'"},
+    "noise_coverage": {"prediction": "'velocity'", "distributional": "False"},
 }
 # A setting, what a default or one of our gin files gave it before format version 4, and what that
 # gives it now. The last word must be in the environment's name.

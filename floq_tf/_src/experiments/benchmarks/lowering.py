@@ -22,7 +22,7 @@ _COPY = re.compile(r"mhlo\.copy (%[\w#]+) .*: (tensor<[^>]*>)")
 
 @contextlib.contextmanager
 def as_on_an_h100() -> Iterator[None]:
-    """What is built and traced inside takes a GPU's path. It can be lowered, and not run."""
+    """What is built and traced inside takes a GPU's path. It still runs on the CPU."""
     answers = {
         "gpus": ["an H100"],
         "_gpu_details": {"compute_capability": (9, 0)},
@@ -34,12 +34,17 @@ def as_on_an_h100() -> Iterator[None]:
         yield
 
 
-def compile_for_h100(function: Any, *arguments: Any) -> dict[str, int]:
-    """What h100.py finds of one call of a `tf.function` that uses XLA."""
+def stablehlo(function: Any, *arguments: Any) -> str:
+    """One call of a `tf.function` that uses XLA, as JAX can read it."""
     text = function.experimental_get_compiler_ir(*arguments)(stage="stablehlo")
+    return _COPY.sub(r"stablehlo.reshape \1 : (\2) -> \2", text)  # JAX lacks that op.
+
+
+def compile_for_h100(function: Any, *arguments: Any) -> dict[str, int]:
+    """What h100.py finds of such a call."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "step.mlir")
-        path.write_text(_COPY.sub(r"stablehlo.reshape \1 : (\2) -> \2", text))  # JAX lacks that op.
+        path.write_text(stablehlo(function, *arguments))
         script = Path(__file__).with_name("h100.py")
         command = [os.environ.get(PYTHON, sys.executable), "-I", str(script), str(path)]
         try:

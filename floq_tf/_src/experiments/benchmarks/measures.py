@@ -66,7 +66,7 @@ def h100(config: Config, repeats: int) -> Row:
     config.replay.storage, config.schedule.online_steps = "device", 0
     with lowering.as_on_an_h100():
         learner = prepare(config)[1]
-        found = lowering.compile_for_h100(learner.step, learner.block, [])
+        found = lowering.compile_for_h100(learner.step.traced, learner.block, [])
     return {
         "updates_per_call": learner.block,
         "kernels": round(found["launches"] / learner.block),

@@ -1,14 +1,16 @@
 """Gives each measurement a process of its own, so that memory and start-up time are its own."""
 
 import contextlib
+import tempfile
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from floq_tf._src.envs.make import Env
+from floq_tf._src.data.tasks.task import Task
+from floq_tf._src.envs.make import Env, make_env
 from floq_tf._src.utils import cli, user_code
 from floq_tf._src.utils.processes import Ask, Workers
 
@@ -19,6 +21,21 @@ def run(measure: str, files: list[str], bindings: list[str], repeats: int) -> di
     with contextlib.closing(Workers(1, _measure_worker)) as worker:
         ((_, row),) = worker.run([(measure, files, bindings, repeats)])
     return row
+
+
+@contextlib.contextmanager
+def random_data(task: Task, transitions: int) -> Iterator[list[str]]:
+    """The bindings that put so many random transitions, if any, in the place of a task's data."""
+    if not (task.environment and transitions):
+        yield []
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        write_random_data(Path(folder, "random.npz"), make_env(task.environment), transitions)
+        yield [
+            f"Task.dataset={folder}/random.npz",
+            "Task.validation_fraction=0",
+            f"Task.deterministic={'deterministic' in task.scopes()}",  # It decides the presets.
+        ]
 
 
 def write_random_data(path: Path, env: Env, transitions: int) -> None:

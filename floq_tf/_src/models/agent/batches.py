@@ -18,6 +18,7 @@ from floq_tf._src.models.agent import inputs
 from floq_tf._src.models.agent.encoders import shifted
 from floq_tf._src.models.agent.normalizer import Normalizer
 from floq_tf._src.models.agent.settings import AgentSettings
+from floq_tf._src.models.networks import kernels
 from floq_tf._src.models.parts import Batch
 from floq_tf._src.utils.errors import InputError
 from floq_tf._src.utils.noise import Noise
@@ -29,8 +30,11 @@ def for_agent(
     data: Mapping[str, Any], agent: AgentSettings, normalizer: Normalizer, noise: Noise
 ) -> Batch:
     """With the agent's rewards, augmentation and floors. Images are not encoded yet."""
-    rewards = agent.reward_scale * data["rewards"] + agent.reward_shift
-    batch = make_batch({**data, "rewards": rewards}, normalizer, agent.discount, noise)
+    scale, shift, discount = kernels.as_inputs(
+        agent.reward_scale, agent.reward_shift, agent.discount
+    )
+    rewards = scale * data["rewards"] + shift
+    batch = make_batch({**data, "rewards": rewards}, normalizer, discount, noise)
     if agent.image_shift:
         batch = shifted(batch, agent.image_shift, noise)
     if agent.return_floor and "floors" in data:

@@ -1,16 +1,17 @@
 """Spending the critic's compute at decision time: draw N actions, take the best."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import pydantic
 import tensorflow as tf
 
 from floq_tf._src.models import update
 from floq_tf._src.models.critic import CriticModule
+from floq_tf._src.models.distributional import DistributionalModule
 from floq_tf._src.models.flows import Steps
 from floq_tf._src.models.parts import repeat_rows
 from floq_tf._src.utils.changes import SCORING, UNTIL_ONLINE
-from floq_tf._src.utils.settings import MAX_CANDIDATES, Count, Settings, StepCount
+from floq_tf._src.utils.settings import MAX_CANDIDATES, Count, Rate, Settings, StepCount
 
 
 class BestOfN(Settings):
@@ -24,6 +25,8 @@ class BestOfN(Settings):
       ranking: ranks them by the 'full' critic, or by its 'distilled' network.
       num_steps: the Euler steps of a flow critic in ranking, or None for those of training.
       aggregation: combines the critic's members in ranking: 'mean', 'min' or 'pessimistic'.
+      risk: ranks by the mean of this share of the worst returns, or with None by `Agent.risk`.
+        See docs/risk.md.
 
     >>> picky = floq_tf.Agent(best_of_n=floq_tf.BestOfN(num_candidates=32, num_steps=4))
     """
@@ -33,12 +36,18 @@ class BestOfN(Settings):
     ranking: Annotated[Literal["full", "distilled"], UNTIL_ONLINE, SCORING] = "full"
     num_steps: Annotated[StepCount | None, UNTIL_ONLINE, SCORING] = None
     aggregation: Annotated[update.Aggregation, UNTIL_ONLINE, SCORING] = "mean"
+    risk: Annotated[Rate | None, UNTIL_ONLINE, SCORING] = None
 
     def steps_used(self, critic: CriticModule | None) -> int | None:
         """The steps that ranking takes. None where no critic iterates."""
-        if self.num_candidates > 1 and self.ranking == "full" and critic and critic.num_steps:
+        if self.num_candidates > 1 and critic and self.integrates(critic):
             return self.num_steps or critic.num_steps
         return None
+
+    def integrates(self, critic: CriticModule) -> bool:
+        """Whether ranking by this critic depends on a step count."""
+        needs_tail = (self.risk or critic.problem.risk) < 1 and bool(critic.num_steps)
+        return self.ranking == "full" and (critic.integrates_q or needs_tail)
 
     def choose(
         self,
@@ -47,20 +56,28 @@ class BestOfN(Settings):
         candidates: tf.Tensor,
         num_steps: Steps,
         counts: tf.Tensor | None = None,
+        risk: tf.Tensor | float | None = None,
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """The best of `candidates` [B, N, A] and its mean Q. Row i has its first `counts[i]`."""
+        """The best of `candidates` [B, N, A] and its mean Q. Row i has its first `counts[i]`.
+
+        A `risk`, which is one number or [B], replaces that of the settings.
+        """
         size, count = tf.shape(candidates)[0], tf.shape(candidates)[1]
-        observations = repeat_rows(observations, count)
-        actions = tf.reshape(candidates, [-1, candidates.shape[-1]])
-        if self.ranking == "distilled":
-            members = critic.q(observations, actions)
+
+        def each(x: Any) -> Any:
+            return x if isinstance(x, int | float) else repeat_rows(x, count)
+
+        pairs = each(observations), tf.reshape(candidates, [-1, candidates.shape[-1]])
+        if self.ranking == "distilled" and risk is None:
+            ranked = members = critic.q(*pairs)
         else:  # `values` starts all candidates from the same z, so noise cannot decide.
-            steps = num_steps if isinstance(num_steps, int) else repeat_rows(num_steps, count)
-            members = tf.reduce_mean(critic.values(observations, actions, steps), axis=2)
-        q, scores = (
-            tf.reshape(update.aggregate(members, how), [size, count])
-            for how in ("mean", self.aggregation)
-        )
+            ranked = members = tf.reduce_mean(critic.values(*pairs, each(num_steps)), axis=2)
+            risk = each((self.risk or critic.problem.risk) if risk is None else risk)
+            if tf.is_tensor(risk) or risk < 1:
+                assert isinstance(critic, DistributionalModule)
+                ranked = tf.where(risk < 1, critic.cvar(*pairs, risk, each(num_steps)), members)
+        q = tf.reshape(tf.reduce_mean(members, axis=0), [size, count])
+        scores = tf.reshape(update.aggregate(ranked, self.aggregation), [size, count])
         if counts is not None:
             scores = tf.where(tf.range(count) < counts[:, None], scores, tf.float32.min)
         best = tf.argmax(scores, axis=1)

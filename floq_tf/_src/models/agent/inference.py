@@ -15,12 +15,14 @@ from floq_tf._src.models.agent.best_of_n import BestOfN
 from floq_tf._src.models.agent.encoders import Encoders
 from floq_tf._src.models.agent.normalizer import Normalizer
 from floq_tf._src.models.critic import CriticModule
+from floq_tf._src.models.distributional import DistributionalModule
 from floq_tf._src.models.flows import Steps
 from floq_tf._src.models.policy import PolicyModule, each_candidate
 from floq_tf._src.utils.actor import Actor
 from floq_tf._src.utils.errors import InputError, RunError
 from floq_tf._src.utils.graphs import traced
 from floq_tf._src.utils.observations import Observation
+from floq_tf._src.utils.programs import Program
 from floq_tf._src.utils.settings import MAX_STEPS
 from floq_tf._src.utils.spec import Spec
 
@@ -34,6 +36,7 @@ class Inference:
     policy: PolicyModule
     best_of_n: BestOfN
     reward_scale: float
+    why_no_quantiles: str | None
 
     def __post_init__(self) -> None:
         self._decider = functools.cache(self._compile_decider)  # A later `fit` compiles nothing.
@@ -89,13 +92,27 @@ class Inference:
         actions = self.normalizer.actions(actions, observations.vector)
         return self._critic().values(seen, actions, num_steps) / self.reward_scale
 
+    def member_quantiles(
+        self, observations: Observation, actions: tf.Tensor, levels: tf.Tensor, num_steps: Steps
+    ) -> tf.Tensor:
+        """[E, B, n] at `levels` [B, n], with the reward scale undone."""
+        seen = self.critic_observations(observations)
+        actions = self.normalizer.actions(actions, observations.vector)
+        return self.distribution().quantiles(seen, actions, levels, num_steps) / self.reward_scale
+
+    def distribution(self) -> DistributionalModule:
+        if self.why_no_quantiles:
+            raise InputError(self.why_no_quantiles)
+        assert isinstance(self.critic, DistributionalModule)
+        return self.critic
+
     def actor(self, explore: bool = False, deterministic: bool = False) -> Actor:
         """The policy as environments take it: compiled for one observation at a time."""
         decide, fixed = self._decider(explore), self.fixed_noise() if deterministic else None
 
         def call(observation: Observation, noise: np.ndarray) -> np.ndarray:
             noise = noise if fixed is None else fixed
-            return decide(observation.map(tf.constant), tf.constant(noise)).numpy()
+            return decide(observation.map(tf.constant), tf.constant(noise))[0].numpy()
 
         return Actor(call, self.noise_shape)
 
@@ -116,6 +133,43 @@ class Inference:
         return actions[0] if single else actions
 
     def q(self, observations: Any, actions: ArrayLike, num_steps: int | None) -> np.ndarray:
+        observations, actions, steps, single = self._read_pairs(observations, actions, num_steps)
+        q = _finite(self._batch_values(observations, actions, steps), "Q").mean(axis=(0, 2))
+        return q[0] if single else q
+
+    def quantiles(
+        self, observations: Any, actions: ArrayLike, levels: ArrayLike, num_steps: int | None
+    ) -> np.ndarray:
+        self.distribution()
+        observations, actions, steps, single = self._read_pairs(observations, actions, num_steps)
+        levels = np.atleast_1d(levels)
+        is_list = levels.ndim == 1 and levels.size and levels.dtype.kind in "fi"
+        if not (is_list and np.all((levels > 0) & (levels < 1))):
+            raise InputError(f"levels must be a list of numbers between 0 and 1, not {levels}.")
+        levels = np.tile(levels.astype(np.float32), [len(steps), 1])
+        found = _finite(self._batch_quantiles(observations, actions, levels, steps), "A quantile")
+        return found.mean(axis=0)[0 if single else slice(None)]
+
+    @property
+    def noise_shape(self) -> tuple[int, int]:
+        return self.best_of_n.num_candidates, self.normalizer.flat_size
+
+    @functools.cached_property
+    def _batch_actions(self) -> Callable[..., tf.Tensor]:
+        signature = [self._observation_specs(None), tf.TensorSpec([None, *self.noise_shape])]
+        return traced(lambda s, noise: self.actions(s, noise), signature)
+
+    @functools.cached_property
+    def _batch_values(self) -> Callable[..., tf.Tensor]:
+        return traced(self.values, [*self._pair_specs(), tf.TensorSpec([None], tf.int32)])
+
+    @functools.cached_property
+    def _batch_quantiles(self) -> Callable[..., tf.Tensor]:
+        levels, steps = tf.TensorSpec([None, None]), tf.TensorSpec([None], tf.int32)
+        return traced(self.member_quantiles, [*self._pair_specs(), levels, steps])
+
+    def _read_pairs(self, observations: Any, actions: ArrayLike, num_steps: int | None) -> tuple:
+        """Batches of the three, and whether the caller gave a single pair."""
         num_steps = (self._critic().num_steps or 1) if num_steps is None else num_steps
         if not isinstance(num_steps, numbers.Integral) or not 1 <= num_steps <= MAX_STEPS:
             raise InputError(
@@ -129,32 +183,17 @@ class Inference:
         )
         if len(actions) != (count := len(observations.vector)):
             raise InputError(f"Got {count} observations but {len(actions)} actions.")
-        steps = np.full(len(actions), num_steps, np.int32)
-        q = _finite(self._batch_values(observations, actions, steps), "Q").mean(axis=(0, 2))
-        return q[0] if single else q
+        return observations, actions, np.full(count, num_steps, np.int32), single
 
-    @property
-    def noise_shape(self) -> tuple[int, int]:
-        return self.best_of_n.num_candidates, self.normalizer.flat_size
+    def _pair_specs(self) -> tuple[Observation, tf.TensorSpec]:
+        return self._observation_specs(None), tf.TensorSpec([None, *self.normalizer.action_shape])
 
-    @functools.cached_property
-    def _batch_actions(self) -> Callable[..., tf.Tensor]:
-        signature = [self._observation_specs(None), tf.TensorSpec([None, *self.noise_shape])]
-        return traced(lambda s, noise: self.actions(s, noise), signature)
-
-    @functools.cached_property
-    def _batch_values(self) -> Callable[..., tf.Tensor]:
-        actions = tf.TensorSpec([None, *self.normalizer.action_shape])
-        signature = [self._observation_specs(None), actions, tf.TensorSpec([None], tf.int32)]
-        return traced(self.values, signature)
-
-    def _compile_decider(self, explore: bool) -> Callable[..., tf.Tensor]:
+    def _compile_decider(self, explore: bool) -> Program:
         def decide(observation: Observation, noise: tf.Tensor) -> tf.Tensor:
             actions = self.actions(observation.map(lambda x: x[None]), noise[None], explore)
             return tf.reshape(actions, [-1, self.spec.action_size])
 
-        specs = self._observation_specs(), tf.TensorSpec(self.noise_shape)
-        return traced(decide, xla=True).get_concrete_function(*specs)
+        return Program(decide)
 
     def _observation_specs(self, *batch: None) -> Observation:
         vector, images = self.encoders.shapes.map(lambda shape: [*batch, *shape])

@@ -65,7 +65,7 @@ class AgentNetworks(keras.Model):
         self.problem = Problem(
             self.encoders.size, self.normalizer.flat_size, agent.chunk_length,
             *_reward_range(agent, spec), agent.discount, agent.seed, agent.critic,
-            needs_q_gradient=not agent.policy.is_cloned,
+            needs_q_gradient=not agent.policy.is_cloned, risk=agent.risk,
         )  # fmt: skip
         conditioned = self.problem.observation_size + agent.policy.condition_size
         for_critic = dataclasses.replace(self.problem, observation_size=conditioned)
@@ -84,7 +84,7 @@ class AgentNetworks(keras.Model):
         self._make_optimizers()
         self.inference = Inference(
             spec, self.normalizer, self.encoders, self.critic, self.policy, agent.best_of_n,
-            agent.reward_scale,
+            agent.reward_scale, agent.why_no_quantiles(),
         )  # fmt: skip
         self.built, self._first_checksum = True, self._checksum()
 

@@ -55,7 +55,9 @@ class Normalizer:
             scale = np.tile(
                 np.asarray(self._spec.change_scale, np.float32), self.history.vector - 1
             )
-            parts.append(_softened(changes / scale) if self._normalize else changes)
+            if self._normalize:
+                changes = _softened(changes / kernels.as_inputs(scale)[0])
+            parts.append(changes)
         return tf.concat(parts, axis=1)
 
     def newest(self, vectors: tf.Tensor) -> tf.Tensor:

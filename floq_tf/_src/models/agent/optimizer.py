@@ -5,6 +5,7 @@ stacked kernels to Adam, and either takes seconds to trace.
 """
 
 import functools
+import math
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
@@ -41,7 +42,8 @@ class Optimizer:
             )
         if not self._max_gradient_norm:
             return found
-        clipped, _ = tf.clip_by_global_norm(list(found.values()), self._max_gradient_norm)
+        (norm,) = kernels.as_inputs(self._max_gradient_norm)
+        clipped, _ = tf.clip_by_global_norm(list(found.values()), norm)
         return dict(zip(found, clipped, strict=True))
 
     def apply(self, gradients: Gradients) -> None:
@@ -124,7 +126,7 @@ class AdamAndMuon(Optimizer):
         count = tf.cast(self._updates if self._adam_coasts else self._steps(), tf.float32) + 1
         # The two bias corrections, folded into the rate and epsilon.
         correction = tf.sqrt(1 - BETA_2**count)
-        rate = self._decay() * self._learning_rate * correction / (1 - BETA_1**count)
+        rate = self._decayed(self._learning_rate) * correction / (1 - BETA_1**count)
         for name, gradient in gradients.items():
             first = self._average(f"adam/first/{name}", gradient, BETA_1)
             second = self._average(f"adam/second/{name}", gradient * gradient, BETA_2)
@@ -132,7 +134,8 @@ class AdamAndMuon(Optimizer):
             self.weights[name].value.assign_sub(rate * step, read_value=False)
 
     def _muon(self, gradients: Mapping[str, tf.Tensor]) -> None:
-        directions, rate = {}, self._decay() * self._muon_rate
+        directions, rate = {}, self._decayed(self._muon_rate)
+        (weight_decay,) = kernels.as_inputs(self._weight_decay)
         for name, gradient in gradients.items():
             momentum = self._average(f"muon/{name}", gradient, MOMENTUM)
             directions[name] = gradient + MOMENTUM * (momentum - gradient)  # Nesterov's.
@@ -140,18 +143,19 @@ class AdamAndMuon(Optimizer):
         for name, step in orthogonal(directions):
             kernel, (inputs, outputs) = self.weights[name].value, step.shape[-2:]
             step *= max(1, outputs / inputs) ** 0.5 if self._muon_scaled else 1
-            kernel.assign_sub(rate * (step + self._weight_decay * kernel), read_value=False)
+            kernel.assign_sub(rate * (step + weight_decay * kernel), read_value=False)
 
     def _steps(self) -> tf.Tensor:
         """Those that this part has taken."""
         return self._updates // self._update_interval
 
-    def _decay(self) -> tf.Tensor | float:
+    def _decayed(self, first_rate: float) -> tf.Tensor | float:
+        """Along a cosine, to `FINAL_RATE` of it."""
+        rate, steps = kernels.as_inputs(first_rate, self._decay_steps or 1)
         if not self._decay_steps:
-            return 1.0
-        return keras.optimizers.schedules.CosineDecay(1.0, self._decay_steps, FINAL_RATE)(
-            self._updates
-        )
+            return rate
+        done = tf.minimum(tf.cast(self._updates, tf.float32) / steps, 1.0)
+        return rate * (FINAL_RATE + (1 - FINAL_RATE) * (1 + tf.cos(math.pi * done)) / 2)
 
     def _whiten(self, matrices: dict[str, tf.Tensor]) -> Iterator[tuple[str, tf.Tensor]]:
         """Orthogonalises by matrices that are kept for `muon_interval` updates.

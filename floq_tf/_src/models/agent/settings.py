@@ -47,6 +47,8 @@ class AgentSettings(Settings, abstract=True):
         docs/long-horizon.md#the-backups.
       expectile: the expectile of Q that V learns under the in-sample backup. At 0.5 V is the mean,
         and near 1 it is the value of the best action in the data.
+      risk: the policy maximises the mean of this share of the worst returns (CVaR). At 1 that is
+        the mean return. Below 1 it needs a critic that learns quantiles: see docs/risk.md.
       encoder: turns images into features. With None, images get a `PatchEncoder`. See
         docs/images.md.
       frame_stack: the number of each camera's newest frames that an observation holds.
@@ -106,6 +108,7 @@ class AgentSettings(Settings, abstract=True):
     pretraining: Pretraining | None = None
     backup: Literal["policy", "best_of_n", "in_sample"] = "policy"
     expectile: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.9
+    risk: Rate = 1.0
     encoder: Encoder | None = None
     frame_stack: Count = 1
     image_shift: CountOrZero = 0
@@ -170,6 +173,24 @@ class AgentSettings(Settings, abstract=True):
         if proposal not in self.policy.proposals:
             offered = " or ".join(map(repr, self.policy.proposals))
             raise InputError(f"BestOfN.proposal = {proposal!r}, but {policy} offers {offered}.")
+        for name, risk in {"Agent.risk": self.risk, "BestOfN.risk": self.best_of_n.risk}.items():
+            if risk and risk < 1 and (reason := self.why_no_quantiles()):
+                raise InputError(f"{name} = {risk} needs the distribution of returns. {reason}")
+        if self.best_of_n.ranking == "distilled" and self.best_of_n.risk not in (None, self.risk):
+            raise InputError(
+                "The distilled critic knows only Agent.risk. Set BestOfN.ranking = 'full'."
+            )
+
+    def why_no_quantiles(self) -> str | None:
+        """What keeps this agent from learning the distribution of returns, if anything does."""
+        if not (self.critic and self.critic.learns_quantiles):
+            return (
+                "This agent learns no quantiles. Train one with FlowCritic.distributional = True, "
+                "or with a QuantileCritic whose error is not 'squared'."
+            )
+        if self.backup == "in_sample":
+            return "Agent.backup = 'in_sample' keeps only the mean of later steps. Take another."
+        return None
 
     def horizons(self) -> list[int]:
         """The steps after which a TD target bootstraps, and then those of its floor, if any."""

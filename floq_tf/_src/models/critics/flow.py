@@ -9,6 +9,7 @@ import tensorflow as tf
 from floq_tf._src.models import flows, update
 from floq_tf._src.models.critic import Critic, CriticModule, NextActions, evenly_spaced
 from floq_tf._src.models.critics import flow_diagnostics
+from floq_tf._src.models.critics.distributional_flow import DistributionalFlowModule
 from floq_tf._src.models.critics.velocity import VelocityField
 from floq_tf._src.models.networks import kernels
 from floq_tf._src.models.networks.mlp import MLP
@@ -54,6 +55,8 @@ class FlowCritic(Critic):
         spares an integration.
       prediction: the network gives the 'velocity', or the line's 'endpoint' y', from which the
         velocity (y' - z) / (1 - t) follows exactly. See docs/ant-mazes.md.
+      distributional: the flow carries each start value to a return of its own, and so gives the
+        whole distribution. It learns its start range, and takes z as one number. See docs/risk.md.
 
     >>> floq = floq_tf.Agent(critic=floq_tf.FlowCritic(hidden=(256, 256), num_steps=4))
     """
@@ -77,8 +80,15 @@ class FlowCritic(Critic):
     mirrored_starts: bool = False
     distill_from: Literal["flow", "td_target"] = "flow"
     prediction: Literal["velocity", "endpoint"] = "velocity"
+    distributional: bool = False
+
+    @property
+    def learns_quantiles(self) -> bool:
+        return self.distributional
 
     def build(self, problem: Problem) -> CriticModule:
+        if self.distributional:
+            return DistributionalFlowModule(self, problem)
         return FlowCriticModule(self, problem)
 
 

@@ -6,7 +6,9 @@ import tensorflow as tf
 
 from floq_tf._src.models import update
 from floq_tf._src.models.critic import Critic, CriticModule, NextActions, evenly_spaced
+from floq_tf._src.models.distributional import DistributionalModule
 from floq_tf._src.models.flows import Steps
+from floq_tf._src.models.networks import kernels
 from floq_tf._src.models.networks.base import Network
 from floq_tf._src.models.networks.embeddings import harmonic
 from floq_tf._src.models.parts import Batch, Metrics, Problem, repeat_rows
@@ -37,11 +39,15 @@ class QuantileCritic(Critic):
     error: Literal["absolute", "huber", "squared"] = "absolute"
     huber_threshold: Positive = 1.0
 
+    @property
+    def learns_quantiles(self) -> bool:
+        return self.error != "squared"
+
     def build(self, problem: Problem) -> CriticModule:
         return QuantileCriticModule(self, problem)
 
 
-class QuantileCriticModule(CriticModule[QuantileCritic]):
+class QuantileCriticModule(DistributionalModule[QuantileCritic]):
     """The quantile network and its target network.
 
     Args:
@@ -84,25 +90,29 @@ class QuantileCriticModule(CriticModule[QuantileCritic]):
         return loss, {"loss": loss, "td_error": td_error, "target": tf.reduce_mean(y)}
 
     def q(self, observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
+        if self.problem.risk < 1:
+            return self.cvar(observations, actions, self.problem.risk, 1)
         return tf.reduce_mean(self.values(observations, actions, 1), axis=-1)
 
     def sampled_q(self, observations: tf.Tensor, actions: tf.Tensor, noise: Noise) -> tf.Tensor:
         if self.settings.mean_quantiles is None:
             return self.q(observations, actions)
+        (risk,) = kernels.as_inputs(self.problem.risk)
         tau = noise.stratified("policy_quantile", [actions.shape[0], self.settings.num_quantiles])
-        return tf.reduce_mean(self.quantiles(observations, actions, tau), axis=-1)
+        return tf.reduce_mean(self.quantiles(observations, actions, risk * tau), axis=-1)
 
     def values(self, observations: tf.Tensor, actions: tf.Tensor, num_steps: Steps) -> tf.Tensor:
         levels = evenly_spaced(self.settings.mean_quantiles or self.settings.num_quantiles)
         tau = tf.tile(levels[None], [tf.shape(observations)[0], 1])
         return self.quantiles(observations, actions, tau)
 
-    def quantiles(self, observations: tf.Tensor, actions: tf.Tensor, tau: tf.Tensor) -> tf.Tensor:
-        """tau [B, n] -> [E, B, n]."""
-        count = tau.shape[1]
+    def quantiles(
+        self, observations: tf.Tensor, actions: tf.Tensor, levels: tf.Tensor, num_steps: Steps = 1
+    ) -> tf.Tensor:
+        count = levels.shape[1] or tf.shape(levels)[1]
         observations, actions = repeat_rows(observations, count), repeat_rows(actions, count)
-        flat = _apply(self.online, observations, actions, tf.reshape(tau, [-1, 1]))
-        return tf.reshape(flat, [self.settings.members, tf.shape(tau)[0], count])
+        flat = _apply(self.online, observations, actions, tf.reshape(levels, [-1, 1]))
+        return tf.reshape(flat, [self.settings.members, tf.shape(levels)[0], count])
 
     def _size(self, errors: tf.Tensor) -> tf.Tensor:
         if self.settings.error == "absolute":

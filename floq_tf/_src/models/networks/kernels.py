@@ -87,7 +87,7 @@ def _is_xla_cpu() -> bool:
 
 
 def as_inputs(*values: float | np.ndarray) -> list[Any]:
-    """Numbers that differ between tasks. A CPU's cached train step takes them as inputs."""
+    """Numbers that differ between runs. A CPU's train step takes them as inputs, to be reused."""
     return [as_input(value) if _is_xla_cpu() else value for value in values]
 
 

@@ -6,6 +6,7 @@ import keras
 import tensorflow as tf
 
 from floq_tf._src.models import densities, flows, update
+from floq_tf._src.models.networks import kernels
 from floq_tf._src.models.networks.base import Network
 from floq_tf._src.models.networks.mlp import MLP
 from floq_tf._src.models.parts import Batch, Metrics, Problem, Signature
@@ -120,7 +121,8 @@ class DSRLPolicyModule(PolicyModule[DSRLPolicy]):
 
     def _start(self, noise: tf.Tensor, mean: tf.Tensor, log_std: tf.Tensor) -> tf.Tensor:
         """The noise that the actor chooses for the flow."""
-        return self.settings.noise_scale * tf.tanh(mean + tf.exp(log_std) * noise)
+        (scale,) = kernels.as_inputs(self.settings.noise_scale)
+        return scale * tf.tanh(mean + tf.exp(log_std) * noise)
 
     def _noise_q(self, observations: tf.Tensor, start: tf.Tensor) -> tf.Tensor:
         return self.noise_critic(tf.concat([observations, start], axis=-1))[..., 0]

@@ -5,6 +5,7 @@ import functools
 import tensorflow as tf
 
 from floq_tf._src.models import update
+from floq_tf._src.models.networks import kernels
 from floq_tf._src.models.networks.base import Network
 from floq_tf._src.models.parts import Batch, Metrics, Problem
 from floq_tf._src.models.policy import Policy, PolicyModule, QFunction, clip
@@ -75,7 +76,8 @@ class ReBRACPolicyModule(PolicyModule[ReBRACPolicy]):
         lowest = functools.reduce(tf.minimum, tf.unstack(q(batch.observations, actions)))
         q_loss = update.q_loss(lowest, True)
         bc_loss = tf.reduce_mean(_squared_length(batch.taken * (actions - batch.actions)))
-        loss = q_loss + self.settings.actor_penalty * bc_loss
+        (penalty,) = kernels.as_inputs(self.settings.actor_penalty)
+        loss = q_loss + penalty * bc_loss
         return loss, {"q_loss": q_loss, "bc_loss": bc_loss}
 
     def act(self, observations: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
@@ -87,7 +89,8 @@ class ReBRACPolicyModule(PolicyModule[ReBRACPolicy]):
     def next_actions(self, batch: Batch, noise: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         actions = _perturb(tf.tanh(self.target(batch.next_observations)), noise)
         distance = _squared_length(actions - batch.next_actions) * batch.has_next_action
-        return actions, self.settings.critic_penalty * distance
+        (penalty,) = kernels.as_inputs(self.settings.critic_penalty)
+        return actions, penalty * distance
 
 
 def _perturb(actions: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:

@@ -5,6 +5,7 @@ from typing import Annotated, ClassVar
 import tensorflow as tf
 
 from floq_tf._src.models import flows, update
+from floq_tf._src.models.networks import kernels
 from floq_tf._src.models.networks.base import Network
 from floq_tf._src.models.parts import Batch, Metrics, Problem, Signature
 from floq_tf._src.models.policy import Policy, PolicyModule, QFunction, clip, flow_signature
@@ -88,7 +89,9 @@ class SORLPolicyModule(PolicyModule[SORLPolicy]):
             "consistency_loss": self.consistency_loss(batch, noise),
         }
         settings = self.settings
-        weights = settings.q_weight, settings.flow_weight, settings.consistency_weight
+        weights = kernels.as_inputs(
+            settings.q_weight, settings.flow_weight, settings.consistency_weight
+        )
         return sum(w * loss for w, loss in zip(weights, losses.values(), strict=True)), losses
 
     def q_loss(self, batch: Batch, q: QFunction, noise: Noise) -> tf.Tensor:
