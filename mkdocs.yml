@@ -17,22 +17,14 @@ nav:
       - A first agent: docs/first-agent.md
       - The paper's agent: docs/paper-agent.md
       - A controller's log: docs/without-a-simulator.md
-  - Methods:
-      - floq in five minutes: docs/floq.md
+  - Guides:
       - Agents: docs/agents.md
-  - How to:
-      - Short tasks: docs/recipe.md
-      - Long tasks: docs/long-horizon.md
-      - The ant mazes: docs/ant-mazes.md
-      - OGBench data: docs/ogbench.md
+      - Presets: docs/presets.md
       - Your own logs: docs/own-data.md
-      - Images: docs/images.md
       - Control loops: docs/control.md
-      - Best of N and chunks: docs/decision-time.md
-      - Online fine-tuning: docs/replay.md
       - Runs: docs/runs.md
-      - Sweeps: docs/sweeps.md
-      - The paper's experiments: docs/paper.md
+      - Sweeps and reports: docs/sweeps.md
+      - OGBench and the paper: docs/paper.md
       - Serving: export/README.md
       - Python: docs/python.md
       - Keras: docs/keras.md
@@ -44,8 +36,6 @@ nav:
       - API: docs/api.md
       - Metrics: docs/metrics.md
       - Log formats: docs/log-formats.md
-      - Off-policy evaluation: docs/estimates.md
-      - Reports: docs/reports.md
       - Test fixtures: tests/fixtures/README.md
   - Evidence:
       - Results: docs/results.md
@@ -56,6 +46,7 @@ nav:
           - docs/results/long-horizon/README.md
           - docs/results/mazes/README.md
           - docs/results/control/README.md
+          - docs/results/risk/README.md
           - docs/results/sprint/README.md
           - docs/results/ingredients/README.md
           - docs/results/peers/README.md

@@ -69,7 +69,7 @@ setup(
         "matplotlib",
         MUJOCO,
         "numpy>=2.2",
-        # It needs labmaze, which has no later wheels. docs/ogbench.md shows the way around that.
+        # It needs labmaze, which has no later wheels. See docs/paper.md#on-python-313.
         "ogbench~=1.2.2; python_version < '3.13'",
         "pillow",
         "pooch",

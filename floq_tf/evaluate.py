@@ -9,7 +9,7 @@ Without a simulator, --offline estimates from the logs whether the policy is bet
 
     python -m floq_tf.evaluate --root_dir=runs/plant --offline --step=all
 
-docs/runs.md and docs/estimates.md say more.
+docs/runs.md and docs/control.md say more.
 """
 
 import contextlib

@@ -4,7 +4,7 @@
     python -m floq_tf.report --root_dir=runs/paper --step=1000000 --output_dir=report-1M
 
 It reads the runs of a sweep and runs started by hand, and flags whatever is not the paper's
-protocol. docs/reports.md describes each file.
+protocol. docs/sweeps.md#reports describes each file.
 """
 
 import logging

@@ -5,7 +5,7 @@
 
 It uses no simulator. Where the log supports no policy, it says so and what test would help.
 Running the same command again resumes it. `python -m floq_tf.describe` suggests the settings for a
-log. docs/without-a-simulator.md is a tutorial, and docs/estimates.md#tuning has the steps.
+log. docs/without-a-simulator.md is a tutorial, and docs/control.md#tuning has the steps.
 """
 
 import math

@@ -41,13 +41,9 @@ print({"mujoco", "dask", "tensorflow_probability", "minari"} & set(sys.modules))
 def test_the_examples_in_the_docs_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for page in ("python.md", "replay.md"):
-        blocks = re.findall(
-            r"```python\n(.*?)```", (helpers.ROOT / "docs" / page).read_text(), re.DOTALL
-        )
-        assert blocks
-        for block in blocks:
-            exec(block, names)
+    page = (helpers.ROOT / "docs/python.md").read_text()
+    for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(block, names)
     # The example's best action is minus the first observation.
     observations = names["observations"][:200]
     assert np.abs(names["agent"].act(observations)[:, 0] + observations[:, 0]).mean() < 0.2

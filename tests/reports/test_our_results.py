@@ -191,3 +191,9 @@ def test_every_finished_comparison_of_critics_is_published():
     assert differences
     assert rows
     assert not (differences | rows) - set(LINES)
+
+
+def test_the_study_of_risk():
+    lines = runpy.run_path(str(RESULTS / "risk/summary.py"))["lines"]()
+    assert len(lines) == 18
+    assert not set(lines) - set(LINES)

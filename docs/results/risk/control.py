@@ -13,9 +13,12 @@ import floq_tf
 
 CRITICS = {"flow": [], "quantile": ["Agent.critic=@QuantileCritic()"]}
 TASKS = {
-    "point-mass": ["FlowPolicy.alpha=0.1", "Agent.fourier_columns=(0,1)"],
+    "point-mass": [
+        "FlowPolicy.alpha=0.1", "Agent.fourier_columns=(0,1)", "Agent.batch_size=1024",
+        "Agent.decay_steps=4000", "Agent.learning_rate=3e-3", "Agent.muon_rate=0.01",
+    ],
     "currency": ["FlowPolicy.alpha=0.01", "Agent.discount=0.999"],
-}
+}  # fmt: skip
 
 
 def run(name, critic, risk, seed, changes):

@@ -60,7 +60,7 @@ def estimate(
 
     Returns:
       The policy's `value`, the logs' `behavior_value`, a 95% interval of their difference, and a
-      `verdict` with its `reason`: see docs/estimates.md.
+      `verdict` with its `reason`: see docs/control.md#the-estimate.
 
     >>> floq_tf.estimate(agent, dataset, updates=10).verdict  # After `fit`'s example.
     'cannot tell'

@@ -57,7 +57,7 @@ class Critic(Part, abstract=True):
 
     @property
     def learns_quantiles(self) -> bool:
-        """Whether its module gives the quantiles of the return: see docs/risk.md."""
+        """Whether its module gives the quantiles of the return: see docs/agents.md#risk."""
         return False
 
     def build(self, problem: Problem) -> "CriticModule":

@@ -57,7 +57,7 @@ class Agent(AgentSettings):
         """Makes the agent that the commands would make of these files and bindings.
 
         What the files say of the task and the schedule is left out, since `fit` takes that. Their
-        task decides only whether a preset uses hindsight: see docs/recipe.md#hindsight.
+        task decides only whether a preset uses hindsight: see docs/presets.md#hindsight.
 
         Args:
           files: as for `--gin_file`. Those that ship with floq_tf are found from anywhere.
@@ -144,7 +144,7 @@ class Agent(AgentSettings):
     def quantiles(
         self, observations: Any, actions: ArrayLike, levels: ArrayLike, num_steps: int | None = None
     ) -> np.ndarray:
-        """Estimates quantiles of the discounted return, if the critic learns them: docs/risk.md.
+        """Estimates quantiles of the discounted return: see docs/agents.md#risk.
 
         Args:
           observations: as for `act`.

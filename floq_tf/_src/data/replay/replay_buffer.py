@@ -22,6 +22,10 @@ class BufferInfo(NamedTuple):
 class ReplayBuffer:
     """A ring of `max_length` items for each of `batch_size` environments, sampled uniformly.
 
+    It has the methods of TF-Agents' `TFUniformReplayBuffer`, but no lock, and is no `tf.Module`:
+    save it with `gather_all` and `add_sequence`. Leaves are numeric or bool. Under XLA, sampling
+    ignores the global seed, and an empty buffer raises no error.
+
     Args:
       data_spec: a nest of `tf.TensorSpec` that describes one item.
       batch_size: the leading dimension of what `add_batch` takes.

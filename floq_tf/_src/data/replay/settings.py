@@ -7,7 +7,7 @@ from floq_tf._src.utils.settings import Count, Settings
 
 
 class Replay(Settings):
-    """Where the dataset is kept, and how online data joins it: see docs/replay.md.
+    """Where the dataset is kept, and how online data joins it: see docs/runs.md#fine-tuning.
 
     Args:
       capacity: the number of online transitions that are kept.
@@ -16,7 +16,7 @@ class Replay(Settings):
       overwrite_offline: keeps only the newest `capacity` transitions of the dataset and the online
         data together.
       storage: keeps the dataset's observations on the 'device' or on the 'host'. 'auto' goes by
-        their size. See docs/images.md#where-the-data-is-kept.
+        their size. See docs/own-data.md#where-the-data-is-kept.
 
     >>> replay = floq_tf.Replay(capacity=100_000, balanced=True)  # For `fit(replay=replay)`.
     """

@@ -1,4 +1,4 @@
-"""A small network that walks the ant in a given direction: see docs/ogbench.md.
+"""A small network that walks the ant in a given direction: see docs/paper.md#the-data.
 
 It stands in for OGBench's expert, which the benchmark does not ship.
 """

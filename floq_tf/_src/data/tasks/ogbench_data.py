@@ -31,7 +31,7 @@ KINDS = {
 
 
 class OGBench(Settings):
-    """Where OGBench data comes from when it is not on this machine: see docs/ogbench.md.
+    """Where OGBench data comes from when it is not on this machine: see docs/paper.md#the-data.
 
     Args:
       url: the folder of a mirror, or None for the official host.

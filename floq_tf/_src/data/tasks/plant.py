@@ -9,7 +9,7 @@ from floq_tf._src.utils.settings import Finite, Positive, Settings
 class Plant(Settings):
     """What is known of the plant behind a log. Estimates and tuning read it.
 
-    Columns have the names that `python -m floq_tf.describe` shows. See docs/estimates.md.
+    Columns have the names that `python -m floq_tf.describe` shows. See docs/control.md.
 
     Args:
       set_points: the observed columns that act on the plant only through its controller. With None,

@@ -72,14 +72,14 @@ class Task(Settings):
       incumbent: a condition such as "mode == 'AUTO'" for the rows in which today's controller
         acted. Estimates compare a policy with those alone, and training uses all rows.
       test_moves: such a condition for the rows in which a test moved an action, whatever the plant
-        was doing. See docs/estimates.md#what-counts-as-evidence.
+        was doing. See docs/control.md#what-counts-as-evidence.
       random_episodes: without a dataset, collects this many episodes of uniform random actions.
         They are the same for every seed.
       sparse_rewards: replaces the rewards by -1 until the task ends, in the data and in the
-        environment. See docs/long-horizon.md#sparse-rewards.
+        environment. See docs/presets.md#sparse-rewards.
       deterministic: declares that an observation and an action decide the next observation and
         the reward, so that presets may use hindsight. None is True for OGBench's own data, apart
-        from the teleport mazes. See docs/recipe.md#hindsight.
+        from the teleport mazes. See docs/presets.md#hindsight.
       validation_fraction: the share of episodes, the last ones, that is held out unless OGBench has
         a validation file. Of a log that never stops, it is the last segment.
       action_low: one number, or one for each dimension. None is the environment's bound, or else

@@ -17,7 +17,7 @@ from floq_tf._src.utils.settings import MAX_CANDIDATES, Count, Rate, Settings, S
 class BestOfN(Settings):
     """How an agent decides: it draws N actions from its policy, and takes the one of highest Q.
 
-    The default, one candidate, is the plain policy. See docs/decision-time.md.
+    The default, one candidate, is the plain policy. See docs/agents.md#best-of-n.
 
     Args:
       num_candidates: N, up to 1024.
@@ -26,7 +26,7 @@ class BestOfN(Settings):
       num_steps: the Euler steps of a flow critic in ranking, or None for those of training.
       aggregation: combines the critic's members in ranking: 'mean', 'min' or 'pessimistic'.
       risk: ranks by the mean of this share of the worst returns, or with None by `Agent.risk`.
-        See docs/risk.md.
+        See docs/agents.md#risk.
 
     >>> picky = floq_tf.Agent(best_of_n=floq_tf.BestOfN(num_candidates=32, num_steps=4))
     """

@@ -41,16 +41,16 @@ class AgentSettings(Settings, abstract=True):
       policy: learns to act.
       best_of_n: how many of the policy's actions the critic ranks for a decision.
       pretraining: if set, the policy is cloned first, and then only the critic learns. See
-        docs/long-horizon.md#the-policy-learns-first.
+        docs/presets.md#long-tasks.
       backup: what a TD target bootstraps from. It is Q of the next action of the 'policy', Q of
         the policy's 'best_of_n', or a learned V if 'in_sample'. See
-        docs/long-horizon.md#the-backups.
+        docs/agents.md#the-backups.
       expectile: the expectile of Q that V learns under the in-sample backup. At 0.5 V is the mean,
         and near 1 it is the value of the best action in the data.
       risk: the policy maximises the mean of this share of the worst returns (CVaR). At 1 that is
-        the mean return. Below 1 it needs a critic that learns quantiles: see docs/risk.md.
+        the mean return. Below 1 it needs a critic that learns quantiles: docs/agents.md#risk.
       encoder: turns images into features. With None, images get a `PatchEncoder`. See
-        docs/images.md.
+        docs/own-data.md#images.
       frame_stack: the number of each camera's newest frames that an observation holds.
       image_shift: in training, images move at random by up to this many pixels.
       history: the number of newest steps that the agent sees, each an observation with the action
@@ -68,7 +68,7 @@ class AgentSettings(Settings, abstract=True):
       policy_learning_rate: Adam's rate for the policy, if it differs from the critic's.
       decay_steps: if set, all rates fall along a cosine to a twentieth over this many updates.
       muon_rate: if set, Muon trains the hidden layers' kernels at this rate, and Adam the rest.
-        See docs/recipe.md.
+        See docs/presets.md#short-tasks.
       policy_muon_rate: Muon's rate for the policy, if it differs from the critic's. With 0, Adam
         trains all of the policy.
       muon_weight_decay: each update shrinks the kernels that Muon trains by this times its rate.
@@ -78,18 +78,19 @@ class AgentSettings(Settings, abstract=True):
         size at any `muon_interval`. Runs from before version 0.4 have False.
       max_gradient_norm: if set, the critic's and the policy's gradient are each clipped to it.
       target_rate: the rate tau at which target networks follow the online ones.
-      chunk_length: the number of actions that one decision gives. See docs/decision-time.md.
+      chunk_length: the number of actions that one decision gives. See
+        docs/agents.md#action-chunks.
       td_steps: the n of the n-step return in a TD target. A target covers a whole chunk at least.
         Above that, Q assumes the data's later actions.
       floor_steps: if above `td_steps`, no TD target is below the n-step return with this n. This
         and the next two are hindsight, which is sound only where nothing is left to chance. See
-        docs/recipe.md#hindsight.
+        docs/presets.md#hindsight.
       focus: the share of each batch that is drawn by prioritised sampling, from transitions that
         lead to higher rewards.
       return_floor: no TD target is below the return that followed in the data.
       normalize_observations: standardises observations by the training data's mean and deviation.
       fourier_columns: the columns of the observation, counted from 0, whose sines and cosines the
-        networks also see. That sharpens Q along them, as at a maze's walls. See docs/ant-mazes.md.
+        networks also see. That sharpens Q along them, as at a maze's walls.
       reward_scale: the agent learns from `reward_scale * r + reward_shift`.
       reward_shift: the constant that is added to each reward after scaling.
       reward_min: the lowest reward, in the environment's units, or None for the data's. The range

@@ -43,20 +43,22 @@ class FlowCritic(Critic):
         docs/paper.md.
       train_at_zero_only: trains the velocity at t = 0 alone. Use it with `num_steps = 1`.
       share_at_zero: the share of the flow loss's samples that are at t = 0. The others have uniform
-        times. See docs/long-horizon.md#what-the-preset-sets.
+        times, at which z gives part of the target away.
       target_samples: the start values for a TD target, or None for `noise_samples`.
       flow_samples: the start values for the flow loss, whose scale does not depend on it.
       distill_samples: the start values for the distilled critic's target.
       distill_steps: the Euler steps for the distilled critic's target, or None for `num_steps`.
       stratified_noise: spreads a transition's start values and times evenly.
       mirrored_starts: with 'mean' aggregation, every second member integrates a TD target from the
-        opposite start. See docs/recipe.md#for-the-flow-critic.
+        opposite start. See docs/presets.md#short-tasks.
       distill_from: the distilled critic regresses on the 'flow', or on the 'td_target', which
         spares an integration.
       prediction: the network gives the 'velocity', or the line's 'endpoint' y', from which the
-        velocity (y' - z) / (1 - t) follows exactly. See docs/ant-mazes.md.
+        velocity (y' - z) / (1 - t) follows exactly. See docs/presets.md#the-ant-mazes.
       distributional: the flow carries each start value to a return of its own, and so gives the
-        whole distribution. It learns its start range, and takes z as one number. See docs/risk.md.
+        whole distribution: see docs/agents.md#risk. It learns its start range, and takes z as one
+        number. Of the other settings it has the networks', the steps', the time embedding,
+        `target_samples` for both its target and its loss, and `distill_samples`, by default 1.
 
     >>> floq = floq_tf.Agent(critic=floq_tf.FlowCritic(hidden=(256, 256), num_steps=4))
     """
