@@ -14,7 +14,7 @@ from PIL import Image
 from floq_tf._src.models.model import Model
 from floq_tf._src.models.networks import kernels
 from floq_tf._src.training import learner
-from floq_tf._src.utils import graphs
+from floq_tf._src.utils import graphs, programs
 
 
 def _loss_of(role):
@@ -33,7 +33,8 @@ def stubbed():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Model, "critic_loss", _loss_of("critic"))
         patch.setattr(Model, "policy_loss", _loss_of("policy"))
-        patch.setattr(learner, "traced", lambda function, xla=False: graphs.traced(function))
+        for module in (learner, programs):
+            patch.setattr(module, "traced", lambda function, xla=False: graphs.traced(function))
         patch.setattr(kernels, "barrier", lambda nested: nested)
         patch.setattr(kernels, "tuned", lambda **options: contextlib.nullcontext())
         patch.setattr(

@@ -1,7 +1,7 @@
 import tensorflow as tf
 
 import floq_tf
-from floq_tf._src.utils import programs
+from floq_tf._src.utils import hardware, programs
 from floq_tf._src.utils.graphs import repeat
 from tests import helpers
 
@@ -21,6 +21,9 @@ def test_equal_programs_keep_their_own_variables_and_other_ones_their_own_code()
         add(three)
     assert [float(total) for total in totals] == [4, 13, 106]
     assert name_of(adders[0], three) == name_of(adders[1], three) != name_of(adders[2], three)
+    with hardware.tf32(False):
+        exact = name_of(adders[0], three)
+    assert exact != name_of(adders[0], three)
 
 
 def test_a_train_step_serves_other_numbers():

@@ -82,7 +82,24 @@ class Cameras(Point):
         return {"front": front, "wrist": wrist, "joints": np.float32(self.position)}
 
 
-for env in (Point, DensePoint, Unrepeatable, DictPoint, Plant, Cameras):
+class Bet(gymnasium.Env):
+    """A negative action gets a sure 0.5. Another gets 2 with a chance of 0.8, and otherwise -3."""
+
+    observation_space = action_space = Box(-1, 1, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        return np.zeros(1, np.float32), float(payoffs(action, self.np_random)[0]), True, False, {}
+
+
+def payoffs(actions, random):
+    return np.where(actions < 0, 0.5, np.where(random.random(len(actions)) < 0.8, 2, -3))
+
+
+for env in (Bet, Point, DensePoint, Unrepeatable, DictPoint, Plant, Cameras):
     gymnasium.register(f"{env.__name__}-v0", f"{__name__}:{env.__name__}", max_episode_steps=7)
 
 

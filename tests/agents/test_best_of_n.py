@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from floq_tf import Agent, BestOfN, FlowCritic, FlowPolicy, MonolithicCritic, ReBRACPolicy
+from floq_tf import Agent, BestOfN, FlowCritic, FlowPolicy, MonolithicCritic, ReBRACPolicy, extend
 from floq_tf._src.models.critic import CriticModule
 from floq_tf._src.models.model import Model
 from floq_tf._src.utils.observations import Observation
 from tests.helpers import unit_spec
 
 RANDOM = np.random.default_rng(0)
+PROBLEM = extend.Problem(2, 2, 1, -1, 0, 0.9, 0)
 OBSERVATIONS = tf.constant(RANDOM.uniform(-1, 1, (50, 2)), tf.float32)
 NOISE = tf.constant(RANDOM.normal(size=(50, 8, 2)), tf.float32)
 
@@ -47,7 +48,7 @@ def test_the_true_best_candidate_wins(proposal, ranking, sign):
     candidates = np.stack([draw(OBSERVATIONS, NOISE[:, i]) for i in range(8)], axis=1)
     best = np.linalg.norm(candidates - sign * OBSERVATIONS[:, None], axis=2).argmin(axis=1)
 
-    inference = dataclasses.replace(model.inference, critic=KnownCritic(None, None))
+    inference = dataclasses.replace(model.inference, critic=KnownCritic(None, PROBLEM))
     for explore in (False, True):
         chosen = inference.actions(Observation(OBSERVATIONS), NOISE, explore)
         np.testing.assert_allclose(chosen, candidates[range(50), best], atol=1e-6)
@@ -55,7 +56,7 @@ def test_the_true_best_candidate_wins(proposal, ranking, sign):
 
 def test_a_row_considers_only_its_own_number_of_candidates():
     counts = tf.constant(np.arange(50) % 8 + 1, tf.int32)
-    _, q = BestOfN().choose(KnownCritic(None, None), OBSERVATIONS, NOISE, 1, counts)
+    _, q = BestOfN().choose(KnownCritic(None, PROBLEM), OBSERVATIONS, NOISE, 1, counts)
     values = -np.linalg.norm(NOISE - OBSERVATIONS[:, None], axis=2)
     np.testing.assert_allclose(
         q, [row[:n].max() for row, n in zip(values, counts, strict=True)], rtol=1e-6

@@ -271,7 +271,7 @@ def test_the_users_own_gpu_settings_stand(limit, growth, expected, monkeypatch):
 def test_an_agent_that_is_dropped_frees_its_graph_and_its_data():
     agent = Agent(critic=None, policy=GaussianPolicy(hidden=(4,)))
     step = learner_for(agent, random_dataset()).step
-    graph = weakref.ref(step.get_concrete_function(tf.constant(1), []).graph)
+    graph = weakref.ref(step.traced.get_concrete_function(tf.constant(1), []).graph)
     del agent, step
     gc.collect()
     assert graph() is None

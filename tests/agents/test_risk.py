@@ -1,8 +1,8 @@
 """Distributions of returns, and acting on their tails, against values known in closed form."""
 
 import copy
+import json
 
-import gymnasium
 import numpy as np
 import pytest
 import scipy.stats
@@ -16,6 +16,7 @@ from floq_tf._src.serving import runtimes
 from floq_tf._src.training import calibration
 from floq_tf._src.utils.observations import Observation
 from tests import helpers
+from tests.toy_envs import Bet, payoffs
 
 slow = pytest.mark.slow
 CRITICS = {"flow": [], "quantile": ["Agent.critic=@QuantileCritic()"]}
@@ -28,23 +29,6 @@ def trained(critic, data, *bindings, **options):
     agent = Agent.from_gin("gin/presets/risk.gin", bindings)
     floq_tf.fit(agent, data, 1500, action_low=-1, action_high=1, log_interval=1500, **options)
     return agent
-
-
-class Bet(gymnasium.Env):
-    """A negative action gets a sure 0.5. Another gets 2 with a chance of 0.8, and otherwise -3."""
-
-    observation_space = action_space = gymnasium.spaces.Box(-1, 1, (1,))
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        return STATE[0], {}
-
-    def step(self, action):
-        return STATE[0], float(payoffs(action, self.np_random)[0]), True, False, {}
-
-
-def payoffs(actions, random):
-    return np.where(actions < 0, 0.5, np.where(random.random(len(actions)) < 0.8, 2, -3))
 
 
 @pytest.fixture(scope="module", params=CRITICS)
@@ -84,6 +68,15 @@ def test_best_of_n_takes_another_risk_than_training_had(bettors):
     for risk, gambles in ((None, 0), (1, 1), (0.1, 0)):
         agent.best_of_n.risk = risk
         assert np.mean(agent.act(np.zeros((50, 1)), seed=0) > 0) == pytest.approx(gambles, abs=0.05)
+
+
+@slow
+def test_evaluate_takes_a_risk_for_its_candidates(bettors, tmp_path):
+    flags = f"--root_dir={bettors[1]}", "--risk=0.1", "--episodes=5", f"--json={tmp_path}/score"
+    flags += ("--env_name=tests.toy_envs:Bet-v0",)
+    assert helpers.command("evaluate", *flags) == 2
+    assert helpers.command("evaluate", *flags, "--num_candidates=16") == 0
+    assert json.loads((tmp_path / "score").read_text())[0]["return"] == 0.5
 
 
 @slow
@@ -206,3 +199,13 @@ def test_levels_must_lie_between_0_and_1(levels):
 def test_the_distilled_critic_ranks_only_at_the_risk_of_training():
     with pytest.raises(InputError, match="ranking = 'full'"):
         Agent(critic=QuantileCritic(), risk=0.5, best_of_n=BestOfN(ranking="distilled", risk=1))
+
+
+def test_a_subclass_whose_module_has_no_quantiles_refuses_risk():
+    class PlainFlowCritic(FlowCritic):
+        def build(self, problem):
+            return floq_tf.extend.FlowCriticModule(self, problem)
+
+    critic = PlainFlowCritic(hidden=(4,), distilled_hidden=(4,), distributional=True)
+    with pytest.raises(InputError, match="builds a module of its own"):
+        untrained(critic=critic, risk=0.5)

@@ -5,6 +5,7 @@ into every name. Here a function is named after its operations instead.
 """
 
 import hashlib
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -58,7 +59,9 @@ def _named_by_content(name: str | bytes) -> str:
             for called in [value.func] if value.HasField("func") else value.list.func:
                 called.name = _named_by_content(called.name)
 
-    signature.name = ""
+    # These two decide what XLA makes of the same operations.
+    uses_tf32 = tf.config.experimental.tensor_float_32_execution_enabled()
+    signature.name = f"{uses_tf32} {os.environ.get('XLA_FLAGS')}"
     digest = hashlib.sha256(function.SerializeToString(deterministic=True)).hexdigest()
     signature.name = f"floq_{digest[:32]}"
     if not context.context().has_function(signature.name):

@@ -18,6 +18,7 @@ from floq_tf._src.models.agent.inference import Inference
 from floq_tf._src.models.agent.normalizer import Normalizer
 from floq_tf._src.models.agent.optimizer import AdamAndMuon, KerasOptimizer, Optimizer
 from floq_tf._src.models.agent.settings import AgentSettings
+from floq_tf._src.models.distributional import DistributionalModule
 from floq_tf._src.models.in_sample import ValueModule
 from floq_tf._src.models.module import Module
 from floq_tf._src.models.parts import Problem
@@ -84,7 +85,7 @@ class AgentNetworks(keras.Model):
         self._make_optimizers()
         self.inference = Inference(
             spec, self.normalizer, self.encoders, self.critic, self.policy, agent.best_of_n,
-            agent.reward_scale, agent.why_no_quantiles(),
+            agent.reward_scale, self._why_no_quantiles(),
         )  # fmt: skip
         self.built, self._first_checksum = True, self._checksum()
 
@@ -165,6 +166,15 @@ class AgentNetworks(keras.Model):
     def from_config(cls, config: dict[str, str]) -> Self:
         settings, spec = (json.loads(config[name]) for name in ("settings", "spec"))
         return cls(from_plain(settings), Spec.from_json(spec))
+
+    def _why_no_quantiles(self) -> str | None:
+        agent = self.settings
+        if (reason := agent.why_no_quantiles()) or isinstance(self.critic, DistributionalModule):
+            return reason
+        reason = f"{type(agent.critic).__name__} builds a module of its own, without quantiles."
+        if min(agent.risk, agent.best_of_n.risk or 1) < 1:
+            raise InputError(f"A risk below 1 needs the distribution of returns. {reason}")
+        return reason
 
     def _checksum(self) -> int:
         return zlib.crc32(b"".join(weight.numpy().tobytes() for weight in self._named.values()))
