@@ -197,3 +197,4 @@ def test_the_study_of_risk():
     lines = runpy.run_path(str(RESULTS / "risk/summary.py"))["lines"]()
     assert len(lines) == 18
     assert not set(lines) - set(LINES)
+    assert not unpublished(read("risk/scene.csv"))
