@@ -14,7 +14,7 @@ from tests import helpers
 
 pytestmark = pytest.mark.slow
 
-REFERENCE = (helpers.ROOT / "docs/control.md#the-estimate").read_text()
+REFERENCE = (helpers.ROOT / "docs/control.md").read_text()
 
 
 @pytest.fixture(scope="module")
