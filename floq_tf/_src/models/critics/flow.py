@@ -56,9 +56,9 @@ class FlowCritic(Critic):
       prediction: the network gives the 'velocity', or the line's 'endpoint' y', from which the
         velocity (y' - z) / (1 - t) follows exactly. See docs/presets.md#the-ant-mazes.
       distributional: the flow carries each start value to a return of its own, and so gives the
-        whole distribution: see docs/agents.md#risk. It learns its start range, and takes z as one
-        number. Of the other settings it has the networks', the steps', the time embedding,
-        `target_samples` for both its target and its loss, and `distill_samples`, by default 1.
+        whole distribution: see docs/agents.md#risk. It learns its start range and takes z as one
+        number, so the settings for those do nothing. Neither do those for the flow loss's samples
+        and times, `distill_from` and `prediction`.
 
     >>> floq = floq_tf.Agent(critic=floq_tf.FlowCritic(hidden=(256, 256), num_steps=4))
     """
