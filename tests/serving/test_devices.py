@@ -125,7 +125,7 @@ def test_other_agents(name, kind, tmp_path):
     noise = np.random.default_rng(0).standard_normal((2, 1), np.float32)
     found = ask(
         path.parent, tmp_path, observations=vectors, wrist_rgb=frames, noise=noise, actions=noise,
-        candidate_noise=noise[:, None],
+        candidate_noise=noise[:, None], levels=np.float32([[0.1], [0.9]]), risk=np.float32(0.5),
     )  # fmt: skip
     expected = agent.act(vectors if agent.critic else frames, seed=0)
     np.testing.assert_allclose(found["policy/actions"], expected, atol=1e-4)
