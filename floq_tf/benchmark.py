@@ -44,7 +44,7 @@ def _main() -> int:
     others = [name for name in _OPTIONS if _OPTIONS[name].present and name not in ("check", "json")]
     if _CHECK.value and others:
         raise InputError(f"--check has its own small config. Drop --{others[0]}.")
-    unused = {*others, *(["json"] if json_file else [])} & _FOR_TIMING
+    unused = [name for name in _FOR_TIMING if _OPTIONS[name].present]
     if _STABLEHLO.value and unused:
         raise InputError(f"--stablehlo times nothing here. Drop --{min(unused)}.")
     cli.start_tensorflow()

@@ -140,7 +140,7 @@ class Inference:
     def quantiles(
         self, observations: Any, actions: ArrayLike, levels: ArrayLike, num_steps: int | None
     ) -> np.ndarray:
-        self.distribution()
+        self.distribution()  # For its error, before any about the inputs.
         observations, actions, steps, single = self._read_pairs(observations, actions, num_steps)
         levels = np.atleast_1d(levels)
         is_list = levels.ndim == 1 and levels.size and levels.dtype.kind in "fi"
@@ -148,7 +148,8 @@ class Inference:
             raise InputError(f"levels must be a list of numbers between 0 and 1, not {levels}.")
         levels = np.tile(levels.astype(np.float32), [len(steps), 1])
         found = _finite(self._batch_quantiles(observations, actions, levels, steps), "A quantile")
-        return found.mean(axis=0)[0 if single else slice(None)]
+        quantiles = found.mean(axis=0)
+        return quantiles[0] if single else quantiles
 
     @property
     def noise_shape(self) -> tuple[int, int]:
@@ -156,7 +157,7 @@ class Inference:
 
     @functools.cached_property
     def _batch_actions(self) -> Callable[..., tf.Tensor]:
-        signature = [self._observation_specs(None), tf.TensorSpec([None, *self.noise_shape])]
+        signature = [self._observation_specs(), tf.TensorSpec([None, *self.noise_shape])]
         return traced(lambda s, noise: self.actions(s, noise), signature)
 
     @functools.cached_property
@@ -186,7 +187,7 @@ class Inference:
         return observations, actions, np.full(count, num_steps, np.int32), single
 
     def _pair_specs(self) -> tuple[Observation, tf.TensorSpec]:
-        return self._observation_specs(None), tf.TensorSpec([None, *self.normalizer.action_shape])
+        return self._observation_specs(), tf.TensorSpec([None, *self.normalizer.action_shape])
 
     def _compile_decider(self, explore: bool) -> Program:
         def decide(observation: Observation, noise: tf.Tensor) -> tf.Tensor:
@@ -195,8 +196,8 @@ class Inference:
 
         return Program(decide)
 
-    def _observation_specs(self, *batch: None) -> Observation:
-        vector, images = self.encoders.shapes.map(lambda shape: [*batch, *shape])
+    def _observation_specs(self) -> Observation:
+        vector, images = self.encoders.shapes.map(lambda shape: [None, *shape])
         return Observation(tf.TensorSpec(vector), tuple(tf.TensorSpec(x, tf.uint8) for x in images))
 
     def _critic(self) -> CriticModule:

@@ -5,7 +5,6 @@ stacked kernels to Adam, and either takes seconds to trace.
 """
 
 import functools
-import math
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
@@ -154,8 +153,8 @@ class AdamAndMuon(Optimizer):
         rate, steps = kernels.as_inputs(first_rate, self._decay_steps or 1)
         if not self._decay_steps:
             return rate
-        done = tf.minimum(tf.cast(self._updates, tf.float32) / steps, 1.0)
-        return rate * (FINAL_RATE + (1 - FINAL_RATE) * (1 + tf.cos(math.pi * done)) / 2)
+        cosine = keras.optimizers.schedules.CosineDecay(1.0, decay_steps=1, alpha=FINAL_RATE)
+        return rate * cosine(tf.cast(self._updates, tf.float32) / steps)
 
     def _whiten(self, matrices: dict[str, tf.Tensor]) -> Iterator[tuple[str, tf.Tensor]]:
         """Orthogonalises by matrices that are kept for `muon_interval` updates.

@@ -84,7 +84,7 @@ class DistributionalFlowModule(DistributionalModule[Any]):
             (share,) = kernels.as_inputs(risk)
             levels = share * noise.stratified("tail", [batch.size, settings.distill_samples or 1])
             steps = settings.distill_steps or settings.num_steps
-            tail = self._ends(self.velocity, batch.observations, batch.actions, levels, steps)
+            tail = self._ends(batch.observations, batch.actions, levels, steps)
             below = -deviation * tf.reduce_mean(tail, axis=-1)
             losses["distilled_loss"] = update.mean_squared_error(shortfall, below)
 
@@ -111,26 +111,27 @@ class DistributionalFlowModule(DistributionalModule[Any]):
         num_steps: flows.Steps = 1,
     ) -> tf.Tensor:
         mean, deviation, _ = self._moments(self.moments, observations, actions)
-        ends = self._ends(self.velocity, observations, actions, levels, num_steps)
+        ends = self._ends(observations, actions, levels, num_steps)
         return tf.expand_dims(mean, -1) + tf.expand_dims(deviation, -1) * ends
 
     def _sampled_returns(
         self, batch: Batch, policy: NextActions, noise: Noise, start: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """The TD target [B] of the mean, and returns [B, m] around it from `start` [B * m, 1]."""
-        samples, beyond_mean = start.shape[0] // batch.size, [0.0]
+        samples, beyond_mean = start.shape[0] // batch.size, 0.0  # The in-sample backup has none.
 
         def next_mean(observations: tf.Tensor, actions: tf.Tensor) -> tf.Tensor:
+            nonlocal beyond_mean
             mean, deviation, _ = self._moments(self.target_moments, observations, actions)
             field = self._field(self.target_velocity, observations, actions)
             end = self._integrate(field, start, self.settings.num_steps)
             # It must be at the same a' as the mean.
-            beyond_mean[0] = tf.reshape(tf.reduce_mean(deviation * end[..., 0], 0), [-1, samples])
+            beyond_mean = tf.reshape(tf.reduce_mean(deviation * end[..., 0], 0), [-1, samples])
             return mean
 
         next_q = self.next_values(batch, policy, noise, next_mean, samples)
         target = update.td_target(batch.rewards, batch.discounts, next_q, batch.floors)
-        spread = next_q - tf.reduce_mean(next_q, axis=1, keepdims=True) + beyond_mean[0]
+        spread = next_q - tf.reduce_mean(next_q, axis=1, keepdims=True) + beyond_mean
         return target, tf.stop_gradient(target[:, None] + batch.discounts[:, None] * spread)
 
     def _moments(self, network: MLP, observations: tf.Tensor, actions: tf.Tensor) -> tuple:
@@ -152,7 +153,6 @@ class DistributionalFlowModule(DistributionalModule[Any]):
 
     def _ends(
         self,
-        network: Network,
         observations: tf.Tensor,
         actions: tf.Tensor,
         levels: tf.Tensor,
@@ -160,7 +160,8 @@ class DistributionalFlowModule(DistributionalModule[Any]):
     ) -> tf.Tensor:
         """Where the flow takes `levels` [B, n], in deviations from the mean: [E, B, n]."""
         count, members = levels.shape[1] or tf.shape(levels)[1], self.settings.members
-        field = self._field(network, repeat_rows(observations, count), repeat_rows(actions, count))
+        observations, actions = repeat_rows(observations, count), repeat_rows(actions, count)
+        field = self._field(self.velocity, observations, actions)
         steps = num_steps if isinstance(num_steps, int) else repeat_rows(num_steps, count)
         end = self._integrate(field, _start_values(tf.reshape(levels, [-1, 1])), steps)
         return tf.reshape(end, [members, tf.shape(levels)[0], count])
