@@ -1,11 +1,14 @@
 import contextlib
+import dataclasses
 import os
+from unittest import mock
 
 import imageio.v2 as imageio
 import mujoco
 import numpy as np
 import pytest
 
+import floq_tf
 from floq_tf import RunError
 from floq_tf._src.data.tasks import ogbench_data
 from floq_tf._src.envs import video
@@ -35,6 +38,23 @@ def test_episodes_depend_on_the_seed_alone(name):
     assert len({episode.observations[0].vector.tobytes() for episode in here}) == 3
     assert not np.array_equal(Evaluator(env).run(actor, 1, seed=1)[0].actions, here[0].actions)
     np.testing.assert_array_equal(np.random.get_state()[1], state)
+
+
+@pytest.mark.parametrize("name", ["Pendulum-v1", "InvertedPendulum-v5"])  # Of uneven lengths.
+def test_light_environments_share_a_call_of_the_policy(name):
+    agent = floq_tf.Agent(critic=None, policy=floq_tf.GaussianPolicy(hidden=(8,)))
+    env, zeros = make_env(name), np.zeros(9)
+    seen = np.random.default_rng(0).normal(size=(9, env.observation_size))
+    arrays = {"observations": seen, "actions": np.tanh(seen[:, :1]), "next_observations": seen}
+    agent.build(floq_tf.Dataset(**arrays, rewards=zeros, terminals=zeros), -2, 2)
+    actor = agent.model.inference.actor()
+    spy = dataclasses.replace(actor, decide=mock.Mock(wraps=actor.decide))
+    together = Evaluator(env, name).run(spy, 11, seed=0)
+    lengths = [len(episode.actions) for episode in together]
+    assert spy.decide.call_count == max(lengths[:8]) + max(lengths[8:])
+    np.testing.assert_equal(Evaluator(env).run(actor, 11, seed=0), together)  # One by one.
+    alone = play(env, actor, together[9].seed)
+    np.testing.assert_allclose(alone.actions[:3], together[9].actions[:3], atol=1e-5)
 
 
 def test_success_and_return():

@@ -33,7 +33,8 @@ def flags(root, *more):
 
 
 def trainer(tmp_path, folder):
-    (process,) = (p for p in processes_of(tmp_path) if str(folder) in p.cmdline())
+    log = str(folder / "train.log")
+    (process,) = (p for p in processes_of(tmp_path) if log in (x.path for x in p.open_files()))
     return process
 
 
@@ -97,6 +98,21 @@ def test_killing_one_of_two_workers_changes_no_result(tmp_path, start, by_hand):
     assert 0 < resumed_step(victim) < STEPS
     for seed in range(3):
         assert_as_by_hand(victim.with_name(f"seed{seed}"), by_hand)
+
+
+@pytest.mark.slow
+def test_one_process_makes_several_runs(tmp_path, start, by_hand):
+    sweep = start("floq_tf.sweep", *flags(tmp_path, "--seeds=1,2", "--workers=1"))
+    folders, trainers = [tmp_path / f"bc/Pendulum-v1/seed{seed}" for seed in (1, 2)], set()
+    for folder in folders:
+        wait_for(lambda folder=folder: list(folder.glob("checkpoints/*.npz")))
+        trainers.add(trainer(tmp_path, folder).pid)
+    assert "2 runs: 2 done" in sweep.communicate(timeout=300)[0]
+    assert len(trainers) == 1
+    for folder in folders:
+        assert_as_by_hand(folder, by_hand)
+        assert (folder / "train.log").read_text().count("Training on") == 1
+    wait_for(lambda: not processes_of(tmp_path))
 
 
 @pytest.mark.slow

@@ -146,8 +146,9 @@ def test_more_workers_than_cores_share_them_and_0_hides_the_gpus(machine):
 
 def test_a_run_ends_with_its_worker_even_while_it_waits(tmp_path):
     with filelock.FileLock(tmp_path / ".sweep.lock"):
-        args = [sys.executable, "-m", "floq_tf._src.experiments.sweeps.child", tmp_path, "{}"]
-        assert subprocess.run(args, input="", timeout=50).returncode == -15
+        args = [sys.executable, "-m", "floq_tf._src.experiments.sweeps.child", "{}"]
+        job = json.dumps([str(tmp_path)]) + "\n"
+        assert subprocess.run(args, input=job.encode(), timeout=50).returncode == -15
 
 
 def test_each_dataset_is_made_once_and_a_missing_one_fails_its_own_runs(empty_machine):

@@ -1,11 +1,12 @@
 """Seeded episodes. Free of TensorFlow, so that simulator processes start quickly."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from floq_tf._src.envs.make import Env
+from floq_tf._src.utils.actor import Question
 from floq_tf._src.utils.errors import RunError
 from floq_tf._src.utils.observations import History, Observation
 
@@ -29,11 +30,31 @@ class Episode(NamedTuple):
 
 def play(env: Env, policy: Callable[[Observation, int, int], Any], seed: int) -> Episode:
     """One episode. `policy(observation, seed, step)` gives the next one or more actions."""
+    return play_together([env], lambda questions: [policy(*questions[0])], [seed])[0]
+
+
+def play_together(
+    envs: Sequence[Env], answer: Callable[[list[Question]], Any], seeds: Sequence[int]
+) -> list[Episode]:
+    """An episode in each environment. One call of `answer` acts in all that have not ended."""
+    games = {seed: _game(env, seed) for env, seed in zip(envs, seeds, strict=True)}
+    questions, ended = [next(game) for game in games.values()], {}
+    while asked := questions:
+        questions = []
+        for (_, seed, _), actions in zip(asked, answer(asked), strict=True):
+            try:
+                questions.append(games[seed].send(actions))
+            except StopIteration as end:
+                ended[seed] = end.value
+    return [ended[seed] for seed in seeds]
+
+
+def _game(env: Env, seed: int) -> Generator[Question, Any, Episode]:
     observations = [env.reset(seed=seed)[0]]
     actions: list[np.ndarray] = []
     rewards, successes = [], []
     while len(actions) < MAX_EPISODE_STEPS:
-        for action in policy(env.history.stack(observations), seed, len(actions)):
+        for action in (yield env.history.stack(observations), seed, len(actions)):
             observation, reward, terminated, truncated, info = env.step(action)
             observations.append(observation)
             actions.append(action)

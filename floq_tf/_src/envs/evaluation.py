@@ -1,12 +1,15 @@
 """Scoring a policy over seeded episodes, in this process or in several."""
 
+import math
 from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 
-from floq_tf._src.envs.episodes import Episode, play
+from floq_tf._src.envs.episodes import Episode, play_together
 from floq_tf._src.envs.make import Env, make_env
 from floq_tf._src.utils import hardware, memory, seeds
+from floq_tf._src.utils.actor import BATCH, Actor, Question
 from floq_tf._src.utils.observations import Observation
 from floq_tf._src.utils.processes import Ask, Workers
 
@@ -25,16 +28,28 @@ class Evaluator:
         self.workers = workers if name else 1
         self._pool: Workers | None = None
 
-    def run(self, policy: Policy, episodes: int, seed: int) -> list[Episode]:
-        episode_seeds = [seeds.derive(seed, "evaluation", i) for i in range(episodes)]
-        if min(self.workers, episodes) <= 1:
-            return [play(self._env, policy, episode_seed) for episode_seed in episode_seeds]
+    def run(
+        self, policy: Policy, episodes: int, seed: int, check: Callable[[], None] = lambda: None
+    ) -> list[Episode]:
+        """`check` is called before each decision, and may raise to stop."""
+        batched = isinstance(policy, Actor) and policy.takes_batches and _is_light(self._env)
+
+        def answer(questions: list[Question]) -> Any:
+            check()
+            return cast(Actor, policy).together(questions) if batched else [policy(*questions[0])]
+
+        workers = min(self.workers, episodes)
+        size = min(BATCH, math.ceil(episodes / workers)) if batched and self._name else 1
+        all_seeds = [seeds.derive(seed, "evaluation", i) for i in range(episodes)]
+        groups = [tuple(all_seeds[i : i + size]) for i in range(0, episodes, size)]
         view = self._env.layout, self._env.cameras, self._env.history
-        self._pool = self._pool or Workers(
-            min(self.workers, episodes), _player, self._name, view, self._env.sparse_rewards
-        )
-        results = dict(self._pool.run(episode_seeds, policy))
-        return [results[episode_seed] for episode_seed in episode_seeds]
+        recipe = str(self._name), view, self._env.sparse_rewards
+        if workers <= 1:
+            play = _player(*recipe, self._env)
+            return [episode for group in groups for episode in play(group, answer)]
+        self._pool = self._pool or Workers(workers, _player, *recipe)
+        results = dict(self._pool.run(groups, answer))
+        return [episode for group in groups for episode in results[group]]
 
     def close(self) -> None:
         if self._pool:
@@ -56,10 +71,24 @@ def summarize(episodes: list[Episode], reference: list[float] | None = None) -> 
     return {name: float(value) for name, value in summary.items()}
 
 
-def _player(name: str, view: tuple, sparse_rewards: bool) -> Callable[[int, Ask], Episode]:
-    env = make_env(name).seen_as(*view)
-    env.sparse_rewards = sparse_rewards
-    return lambda seed, ask: play(env, ask, seed)
+def _player(
+    name: str, view: tuple, sparse_rewards: bool, *given: Env
+) -> Callable[[tuple[int, ...], Ask], list[Episode]]:
+    """Plays a group of seeds together, in the `given` environments and as many more as it needs."""
+    envs = list(given)
+
+    def play(group: tuple[int, ...], ask: Ask) -> list[Episode]:
+        while len(envs) < len(group):
+            envs.append(make_env(name).seen_as(*view))
+            envs[-1].sparse_rewards = sparse_rewards
+        return play_together(envs[: len(group)], ask, group)
+
+    return play
+
+
+def _is_light(env: Env) -> bool:
+    """Whether its copies are known to share nothing, and to step about as fast as a policy acts."""
+    return type(env.unwrapped).__module__.startswith(("gymnasium.envs.", "ogbench.locomaze."))
 
 
 def _affordable_workers() -> int:

@@ -4,8 +4,6 @@ import logging
 import math
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from floq_tf._src.envs import video
 from floq_tf._src.envs.episodes import Episode
 from floq_tf._src.envs.evaluation import Evaluator, summarize
@@ -17,7 +15,6 @@ from floq_tf._src.training.folder import Row
 from floq_tf._src.training.learner import Learner
 from floq_tf._src.training.schedule import Schedule
 from floq_tf._src.utils.errors import RunError
-from floq_tf._src.utils.observations import Observation
 from floq_tf._src.utils.summaries import Report
 
 _DIVERGED = 5  # Q lies so many widths of its possible range outside it.
@@ -56,13 +53,9 @@ class Monitor:
     def _play(self, check_for_stop: Callable[[], None]) -> list[Episode]:
         if self._evaluator is None:
             return []
-        actor = self._model.inference.actor()
-
-        def policy(observation: Observation, seed: int, step: int) -> np.ndarray:
-            check_for_stop()  # An evaluation can outlast a scheduler's patience.
-            return actor(observation, seed, step)
-
-        return self._evaluator.run(policy, self._schedule.eval_episodes, self._model.settings.seed)
+        actor, seed = self._model.inference.actor(), self._model.settings.seed
+        # An evaluation can outlast a scheduler's patience.
+        return self._evaluator.run(actor, self._schedule.eval_episodes, seed, check_for_stop)
 
     def _record_video(self, episodes: list[Episode]) -> dict[str, bytes]:
         if self._can_record:

@@ -107,14 +107,16 @@ class Inference:
         return self.critic
 
     def actor(self, explore: bool = False, deterministic: bool = False) -> Actor:
-        """The policy as environments take it: compiled for one observation at a time."""
+        """The policy as environments take it: compiled for one observation, or for a batch."""
         decide, fixed = self._decider(explore), self.fixed_noise() if deterministic else None
 
         def call(observation: Observation, noise: np.ndarray) -> np.ndarray:
-            noise = noise if fixed is None else fixed
+            noise = noise if fixed is None else np.broadcast_to(fixed, noise.shape)
             return decide(observation.map(tf.constant), tf.constant(noise))[0].numpy()
 
-        return Actor(call, self.noise_shape)
+        # With images or candidates, a decision costs more than the call, and a batch gains nothing.
+        is_light = self.best_of_n.num_candidates == 1 and not self.encoders.shapes.images
+        return Actor(call, self.noise_shape, takes_batches=is_light)
 
     def act(self, observations: Any, seed: int | None, deterministic: bool = False) -> np.ndarray:
         if deterministic and seed is not None:
@@ -191,8 +193,10 @@ class Inference:
 
     def _compile_decider(self, explore: bool) -> Program:
         def decide(observation: Observation, noise: tf.Tensor) -> tf.Tensor:
-            actions = self.actions(observation.map(lambda x: x[None]), noise[None], explore)
-            return tf.reshape(actions, [-1, self.spec.action_size])
+            if not (batch := noise.shape[:-2]).rank:
+                observation, noise = observation.map(lambda x: x[None]), noise[None]
+            actions = self.actions(observation, noise, explore)
+            return tf.reshape(actions, [*batch, -1, self.spec.action_size])
 
         return Program(decide)
 
