@@ -55,7 +55,6 @@ nav:
           - docs/results/hard/README.md
           - docs/results/online/README.md
           - docs/results/steps/README.md
-          - docs/results/offline/README.md
           - docs/results/quickstart/README.md
 use_directory_urls: false  # docs/results.md and docs/results/README.md would share one address.
 

@@ -23,7 +23,7 @@ __all__: list[str] = []
 
 _OPTIONS = flags.FlagValues()
 _FILES, _PARAMS = cli.define_gin_flags(_OPTIONS)
-_MEASURES = ["update", "loop", "online", "replay", "evaluation", "reading", "h100"]
+_MEASURES = ["update", "startup", "loop", "online", "replay", "evaluation", "reading", "h100"]
 _MEASURE = flags.DEFINE_enum("measure", "update", _MEASURES, "What to time.", _OPTIONS)
 _NUM_STEPS = flags.DEFINE_list("num_steps", [], "Values of FlowCritic.num_steps: 1,4,8.", _OPTIONS)
 _BATCH_SIZES = flags.DEFINE_list("batch_sizes", [], "Values of Agent.batch_size.", _OPTIONS)

@@ -111,6 +111,20 @@ def test_table_and_json(tmp_path, capsys):
 
 
 @pytest.mark.slow
+def test_a_start_is_timed_and_a_failed_one_reported():
+    files = ["gin/quickstart.gin", "gin/agents/bc.gin", TINY]
+    assert list(runner.run("startup", files, [], 1)) == ["import_s", "cold_s", "cached_s"]
+    with pytest.raises(RunError, match="Could not make the environment"):
+        runner.run("startup", files, ["Task.env_name=Missing-v0"], 1)
+
+
+@pytest.mark.slow
+def test_evaluation_is_timed_in_three_ways():
+    row = measures.evaluation(Config.parse(["gin/quickstart.gin", "gin/agents/bc.gin", TINY]), 1)
+    assert list(row) == ["one_by_one_s", "one_process_s", "all_cores_s", "share_of_deciding"]
+
+
+@pytest.mark.slow
 def test_the_check_passes_on_this_machine(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(check, "SLOWEST_LOADING", 0)
     assert command("benchmark", "--check", f"--json={tmp_path}/a.json") == 0

@@ -71,10 +71,12 @@ def test_best_of_n_takes_another_risk_than_training_had(bettors):
 
 
 @slow
-def test_evaluate_takes_a_risk_for_its_candidates(bettors, tmp_path):
+def test_evaluate_takes_a_risk_for_its_candidates(bettors, tmp_path, capsys):
     flags = f"--root_dir={bettors[1]}", "--risk=0.1", "--episodes=5", f"--json={tmp_path}/score"
     flags += ("--env_name=tests.toy_envs:Bet-v0",)
     assert helpers.command("evaluate", *flags) == 2
+    assert helpers.command("evaluate", *flags[:2], "--offline") == 2
+    assert capsys.readouterr().err.count("--risk ranks candidates") == 2
     assert helpers.command("evaluate", *flags, "--num_candidates=16") == 0
     assert json.loads((tmp_path / "score").read_text())[0]["return"] == 0.5
 

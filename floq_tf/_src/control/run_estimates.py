@@ -38,6 +38,8 @@ def estimate_run(
     those of `estimator.fit`.
     """
     agent = load_with(folder.root, "latest" if step == "all" else step, **best_of_n)
+    if "risk" in best_of_n and agent.best_of_n.num_candidates == 1:
+        raise InputError("--risk ranks candidates, so it needs --num_candidates above 1.")
     model, checkpoints = agent.model, Checkpoints(folder.checkpoints)
     refuse_images(model)  # Before they are read.
     fitted = estimator.fit(

@@ -1,6 +1,7 @@
 """Each function measures one thing, in a fresh process, and returns one row of the table."""
 
 import contextlib
+import dataclasses
 import functools
 import os
 import sys
@@ -20,7 +21,7 @@ from floq_tf._src.data.tasks.dataset import Dataset
 from floq_tf._src.envs.evaluation import Evaluator
 from floq_tf._src.envs.make import Env, make_env
 from floq_tf._src.experiments.benchmarks import flops, lowering
-from floq_tf._src.training import launch, preparation
+from floq_tf._src.training import launch, preparation, scoring
 from floq_tf._src.training.config import Config
 from floq_tf._src.training.folder import RunFolder
 from floq_tf._src.training.learner import SECONDS_PER_CALL, Learner
@@ -158,18 +159,24 @@ def replay(config: Config, repeats: int) -> Row:
 
 
 def evaluation(config: Config, repeats: int) -> Row:
-    """An untrained policy's evaluation in this process, against one in worker processes."""
+    """An untrained policy's episodes: one by one, in batches, and also in worker processes."""
     env = prepare(config)[0]
     if env is None or not config.schedule.eval_episodes:
         raise InputError("Measuring evaluation needs Task.env_name and Schedule.eval_episodes.")
     actor, row = config.agent.model.inference.actor(), {}
-    for name, workers in (("one_process_s", 1), ("all_cores_s", config.schedule.eval_workers)):
+    for name, policy, workers in (
+        ("one_by_one_s", dataclasses.replace(actor, takes_batches=False), 1),
+        ("one_process_s", actor, 1),
+        ("all_cores_s", actor, config.schedule.eval_workers),
+    ):
         with contextlib.closing(Evaluator(env, config.task.environment, workers)) as evaluator:
-            evaluator.run(actor, evaluator.workers, 0)  # Starts them, as a run does once.
+            first = evaluator.run(policy, evaluator.workers, 0)[0]  # Starts them, as a run does.
             started = time.perf_counter()
-            evaluator.run(actor, config.schedule.eval_episodes, 0)
+            played = evaluator.run(policy, config.schedule.eval_episodes, 0)
             row[name] = time.perf_counter() - started
-    return row | {"speedup": row["one_process_s"] / row["all_cores_s"]}
+    decisions = sum(len(episode.actions) for episode in played) / config.agent.chunk_length
+    deciding = decisions * scoring.latency_ms(actor, first) / 1e3
+    return row | {"share_of_deciding": deciding / row["one_by_one_s"]}
 
 
 def reading(config: Config, repeats: int) -> Row:

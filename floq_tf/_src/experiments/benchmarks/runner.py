@@ -11,6 +11,7 @@ import numpy as np
 
 from floq_tf._src.data.tasks.task import Task
 from floq_tf._src.envs.make import Env, make_env
+from floq_tf._src.experiments.benchmarks import startup
 from floq_tf._src.utils import cli, user_code
 from floq_tf._src.utils.processes import Ask, Workers
 
@@ -18,6 +19,8 @@ EPISODE_LENGTH = 1000
 
 
 def run(measure: str, files: list[str], bindings: list[str], repeats: int) -> dict[str, Any]:
+    if measure == "startup":
+        return startup.seconds(files, bindings)
     with contextlib.closing(Workers(1, _measure_worker)) as worker:
         ((_, row),) = worker.run([(measure, files, bindings, repeats)])
     return row
