@@ -92,7 +92,8 @@ def test_killing_one_of_two_workers_changes_no_result(tmp_path, start, by_hand):
         doomed.kill()
         output = sweep.communicate(timeout=300)[0]
         assert sweep.returncode == 0, output
-        assert processes_of(tmp_path) == [psutil.Process(w.pid) for w in workers if w is not doomed]
+        living = [psutil.Process(worker.pid) for worker in workers if worker is not doomed]
+        wait_for(lambda: processes_of(tmp_path) == living, 30)  # An idle process waits a moment.
 
     assert "3 runs: 3 done" in output
     assert 0 < resumed_step(victim) < STEPS
