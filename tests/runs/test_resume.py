@@ -9,7 +9,7 @@ import pytest
 
 from floq_tf import InputError, RunError
 from floq_tf._src.envs import video
-from floq_tf._src.training import monitor
+from floq_tf._src.training import monitor, resume
 from floq_tf._src.training.checkpoints import Checkpoints
 from floq_tf._src.training.folder import RunFolder, best_steps
 from tests import helpers
@@ -180,6 +180,13 @@ def test_ctrl_c_during_the_last_evaluation_saves_and_evaluates_later(copy, unbro
     assert helpers.rows(copy)[-1]["step"] == 225
     helpers.train(copy, *RUN)
     assert_ends_like(copy, unbroken)
+
+
+def test_the_steps_between_the_last_row_and_the_checkpoint_keep_their_time():
+    rows = [{"step": 10, "time/core_seconds": 50.0}, {"step": 20, "time/core_seconds": 70.0}]
+    assert [resume.core_seconds(rows, step, 5.0) for step in (20, 25)] == [70, 80]
+    assert resume.core_seconds([], 5, 5.0) == 5
+    assert resume.core_seconds([{"step": 10}], 15, 0.0) is None
 
 
 def test_a_non_finite_return_is_never_the_best():

@@ -48,7 +48,7 @@ def find(folder: RunFolder, config: Config, evaluates: bool) -> ResumeState:
             entry["scores_from"] = min(entry["scores_from"], step + 1)
     origins: dict[str, Any] = {key: record[key] for key in ("policy", "init_from") if key in record}
     cloning = record.get("policy", {}).get("core_seconds", 0.0)
-    seconds = rows[-1].get("time/core_seconds") if rows else cloning
+    seconds = core_seconds(rows, step, cloning)
 
     entry = {"step": step, "changed": changed}
     entries = config.entries()
@@ -111,3 +111,12 @@ def stay_online(folder: RunFolder, schedule: Schedule) -> Schedule:
 
 def _warm_start(folder: RunFolder) -> str:
     return f"With --init_from={folder.root}, the new run starts from this one's weights."
+
+
+def core_seconds(rows: list[Row], step: int, cloning: float | None) -> float | None:
+    """Those of the last row, and of the steps from there to the checkpoint at the same rate."""
+    times = [(0, cloning), *((row["step"], row.get("time/core_seconds")) for row in rows)][-2:]
+    (first, before), (last, seconds) = times[0], times[-1]
+    if before is None or seconds is None or first == last:
+        return seconds
+    return seconds + (step - last) * (seconds - before) / (last - first)
