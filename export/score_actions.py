@@ -22,6 +22,7 @@ def main(folder: str) -> None:
     actions = tf.constant(np.linspace(low, high, 5), tf.float32)
     observations = tf.ones([5, *about["observation_shape"]])
 
+    print("Q +- its spread. Each column is an action, from the lower bound to the upper.")
     for num_steps in (1, 2, 4, 8, 16):
         outputs = critic.signatures["serving_default"](
             observations=observations, actions=actions, num_steps=tf.constant(num_steps)

@@ -26,7 +26,7 @@ _PLOT = flags.DEFINE_string("plot", "describe.png", "The picture. Empty for none
 
 _REASONS = {
     "Agent.history": "The last {} steps predict this log better than one step does.",
-    "Agent.max_action_change": "In one step, the actions move by at most {}.",
+    "Agent.max_action_change": "Actions seem to have rate limits, which the agent should keep.",
 }
 _REWARD_ADVICE = """
 {}. Name its column as 'rewards' in Task.columns, or write a function of the columns:
@@ -59,7 +59,7 @@ def _main() -> None:
     print(log_summary.text(data, spec, has_rewards))
     if plot:
         files.write_bytes(plot, log_summary.plot(data, spec, has_rewards))
-        print(f"\nThe episodes and the actions are drawn in {plot}")
+        print(f"\nHistograms of the log are drawn in {plot}")
     if not data.rewards.any():
         reason = (
             "Every reward is 0, so there is nothing to learn" if has_rewards else "It has no reward"

@@ -18,7 +18,6 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import tabulate
 from absl import flags
 
 from floq_tf._src.utils import cli, files, user_code
@@ -133,9 +132,7 @@ def _play(json_file: Path | None, plot_file: Path | None, video_file: Path | Non
 
     task = env_name + " with sparse rewards" * sparse_rewards
     print(f"{task}, {_EPISODES.value} episodes, seed {seed}, 95% intervals")
-    print(
-        tabulate.tabulate(map(scoring.table_row, results), "keys", "github", disable_numparse=True)
-    )
+    print(scoring.table(results))
     if json_file:
         files.write_json(json_file, results)
     if plot_file:

@@ -90,3 +90,14 @@ def test_names_in_any_script_are_drawn_without_boxes():
         warnings.simplefilter("error")
         plotting.to_png(figure)
     assert axis.get_xlabel().startswith(("\u6e29", "<U+6E29>"))
+
+
+def test_the_table_of_scores_shows_candidates_only_where_some_are_ranked():
+    def headings(*settings):
+        score = {"return": 1.0, "return_interval": None, "latency_ms": 0.3}
+        first = scoring.table([score | each for each in settings]).splitlines()[0]
+        return [cell.strip() for cell in first.split("|")[1:-1]]
+
+    one, four = {"num_candidates": 1, "num_steps": None}, {"num_candidates": 4, "num_steps": 2}
+    assert headings({}) == headings(one) == ["return", "ms per decision"]
+    assert headings(one, four) == ["candidates", "steps", "return", "ms per decision"]

@@ -9,7 +9,7 @@ import pytest
 
 import floq_tf
 from floq_tf import Dataset, InputError
-from floq_tf._src.control import suggestion
+from floq_tf._src.control import log_summary, suggestion
 from floq_tf._src.data.tasks import column_order, inspection
 from floq_tf._src.envs.make import make_env
 from floq_tf._src.utils.spec import Spec
@@ -31,7 +31,7 @@ def test_the_suggested_command_trains_an_agent_that_knows_the_names(tmp_path, mo
     for line in (
         "78 transitions in 12 episodes",
         "observations: temp_2, temp_10, flow",
-        "ignored: operator",
+        "without a role: operator",
         "left out: 6 rows, an episode's last",
         "end the task: 6. At a time limit or a gap: 6",
     ):
@@ -62,6 +62,19 @@ def test_the_suggested_command_trains_an_agent_that_knows_the_names(tmp_path, mo
     )
     with pytest.raises(InputError, match=r"takes the keys .*'flow'"):
         agent.act(rows.drop(columns="flow"))
+
+
+def test_a_log_that_never_stops_is_drawn_by_its_steps(monkeypatch):
+    random = np.random.default_rng(0)
+    observations, actions, rewards = random.normal(size=(3, 200))
+    data = Dataset(observations=observations, actions=20_000 + actions, rewards=rewards)
+    spec = inspection.inspect([data], None, None, None, None)
+    assert "in 1 episode, with 1 observation and 1 action." in log_summary.text(data, spec)
+    monkeypatch.setattr(log_summary.plotting, "to_png", lambda figure: figure)
+    figure = log_summary.plot(data, spec)
+    figure.draw_without_rendering()
+    assert [axis.get_ylabel() for axis in figure.axes] == ["steps", "steps"]
+    assert "20000" in [label.get_text() for label in figure.axes[1].get_xticklabels()]
 
 
 def test_the_suggestion_does_not_depend_on_units():

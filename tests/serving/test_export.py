@@ -265,7 +265,7 @@ def test_the_example_clients(run, capsys):
         runpy.run_path(str(helpers.ROOT / "export" / script))["main"](*map(str, args))
         return capsys.readouterr().out
 
-    line = call("score_actions.py", run / "export/critic/20").splitlines()[3]
+    line = call("score_actions.py", run / "export/critic/20").splitlines()[4]
     q = floq_tf.load(run).q(np.ones(3), [-2.0], num_steps=8)
     assert line.split()[:3] == ["8", "steps:", f"{q:.2f}"]
     assert (

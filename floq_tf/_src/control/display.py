@@ -112,7 +112,7 @@ def _rollouts(estimator: ModelEstimator, model: Model, deterministic: bool) -> b
             steps, first = min(lengths[segment], len(ours)), logs.behavior.first_rows[segment]
             axis.plot(logged[first : first + steps], color="gray", label="log")
             lines = axis.plot(ours[:steps, :, i], color="C0", linewidth=0.8, alpha=0.7)
-            lines[0].set_label("policy, in each member of the model")
+            lines[0].set_label("policy, in the learned model")
         row[0].set_ylabel(plain(name))
     for top, bottom, segment in zip(axes[0], axes[-1], segments, strict=True):
         top.set_title(f"logged return {logs.behavior.values[segment]:.4g}", fontsize="medium")

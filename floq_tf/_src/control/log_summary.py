@@ -6,7 +6,7 @@ import tabulate
 from floq_tf._src.control import responses
 from floq_tf._src.control.columns import Columns
 from floq_tf._src.control.evidence import Evidence
-from floq_tf._src.data.tables.load_report import listed
+from floq_tf._src.data.tables.load_report import counted, listed
 from floq_tf._src.data.tasks.dataset import Dataset
 from floq_tf._src.data.tasks.plant import Plant
 from floq_tf._src.utils import images, layouts, plotting
@@ -31,8 +31,8 @@ def text(data: Dataset, spec: Spec, has_rewards: bool = True) -> str:
         hidden += max(len(names) - _MOST_COLUMNS, 0)
     rows = [[name, x.min(), x.mean(dtype=float), x.max()] for name, x in series.items()]
     lines = [
-        f"{data.name}: {len(data):,} transitions in {len(lengths):,} episodes, with "
-        f"{spec.observation_size} observed and {spec.action_size} chosen values"
+        f"{data.name}: {len(data):,} transitions in {counted(len(lengths), 'episode')}, with "
+        f"{counted(spec.observation_size, 'observation')} and {counted(spec.action_size, 'action')}"
         + (f", and {images.described(data.cameras)}." if data.cameras else "."),
         *(f"  {line}" for line in data.report.lines()),
         f"Episodes that end the task: {task_ends:,}. At a time limit or a gap: "
@@ -67,7 +67,7 @@ def plant(data: Dataset, spec: Spec, known: Plant) -> str:
     lines = [f"\nSet points: {listed(columns.set_points)}. To name others, set Plant.set_points."]
     if evidence.doubt:
         return "\n".join([*lines, f"No policy can be shown to be better: {evidence.doubt}.\n"])
-    lines.append(f"This plant follows from {listed(evidence.sources)}, with times in steps:")
+    lines.append(f"The plant, as estimated from {listed(evidence.sources)}. Times are in steps.")
     return "\n".join([*lines, responses.table(evidence.responses, columns), ""])
 
 
@@ -75,14 +75,16 @@ def plot(data: Dataset, spec: Spec, has_rewards: bool = True) -> bytes:
     lengths, returns = _episodes(data)
     names = layouts.column_names("actions", data.action_layout, spec.action_size)[:10]
     panels = [("return", "episodes", returns)] * has_rewards + [("length", "episodes", lengths)]
+    if len(lengths) == 1:  # A log that never stops.
+        panels = [("reward", "steps", data.rewards)] * has_rewards
     for i, name in enumerate(names):  # Within the bounds, or one outlier would hide the rest.
         values = np.clip(data.actions[:, i], spec.action_low[i], spec.action_high[i])
         panels.append((name, "steps", values))
     columns = min(len(panels), 4)
     figure, axes = plotting.new_figure(-(-len(panels) // columns), columns, (3.0, 2.4))
-    for axis, (name, counted, values) in zip(axes.flat, panels, strict=False):
-        axis.hist(values.astype(float), bins=30, color="C0" if counted == "episodes" else "C1")
-        axis.set(xlabel=plotting.plain(name), ylabel=counted)
+    for axis, (name, unit, values) in zip(axes.flat, panels, strict=False):
+        axis.hist(values.astype(float), bins=30, color="C0" if unit == "episodes" else "C1")
+        axis.set(xlabel=plotting.plain(name), ylabel=unit)
         axis.locator_params(axis="x", nbins=4)
     for axis in axes.flat[len(panels) :]:
         axis.remove()

@@ -160,7 +160,7 @@ class _Search:
                 log.warning("%s: %s", name, error)
                 break
             candidates.append(Candidate(folder, agent, found := fitted.estimate(agent.model, True)))
-            log.info("%s: %s", name, found.reason)
+            log.info("%s: %s", folder.root.name, found.reason)
             if self._simulator and len(candidates) > 2 and self._prices.raise_for(found):
                 if not queue and (retry := next(retries, None)):
                     queue.append((f"alpha-{alpha:g}-try-{retry}", alpha))
@@ -208,7 +208,10 @@ class _Search:
                 )
                 origin = origin | {"log_fingerprint": self.data.fingerprints[0]}
                 origin["model_transitions"] = len(training) - len(self.data.training)
-                log.info("Added %s transitions in the model.", f"{origin['model_transitions']:,}")
+                log.info(
+                    "Added %s transitions from rollouts in a learned model.",
+                    f"{origin['model_transitions']:,}",
+                )
             # Training takes the copies' arrays away.
             return Data(copy.copy(training), copy.copy(self.data.validation), origin)
 

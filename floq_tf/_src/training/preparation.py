@@ -12,7 +12,7 @@ from floq_tf._src.data.replay.experience import Experience
 from floq_tf._src.data.replay.observations import DatasetObservations
 from floq_tf._src.data.replay.returns import Returns
 from floq_tf._src.data.replay.settings import Replay
-from floq_tf._src.data.tables.load_report import listed
+from floq_tf._src.data.tables.load_report import counted, listed
 from floq_tf._src.data.tasks import inspection
 from floq_tf._src.data.tasks.dataset import Dataset
 from floq_tf._src.data.tasks.histories import Histories
@@ -33,9 +33,10 @@ def describe(data: Data) -> dict[str, Any]:
     """Logs what the data is, and gives that as run.json records it."""
     training, validation = data.training, data.validation
     log.info(
-        "Data (%s): %s transitions in %s episodes of mean return %.4g, and %s for validation.",
+        "Data (%s): %s transitions in %s of mean return %.4g, and %s for validation.",
         data.source.get("path", data.source["origin"]), f"{len(training):,}",
-        f"{training.num_episodes:,}", training.rewards.sum(dtype=float) / training.num_episodes,
+        counted(training.num_episodes, "episode"),
+        training.rewards.sum(dtype=float) / training.num_episodes,
         f"{len(validation):,}" if validation else "none",
     )  # fmt: skip
     counts: dict[str, Any] = {"transitions": len(training), "episodes": training.num_episodes}

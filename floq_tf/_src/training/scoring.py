@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.stats
+import tabulate
 
 from floq_tf._src.envs.episodes import Episode
 from floq_tf._src.envs.evaluation import summarize
@@ -40,11 +41,17 @@ def latency_ms(actor: Actor, episode: Episode, decisions: int = 50) -> float:
     return 1e3 * float(np.median(seconds))
 
 
-def table_row(result: Score) -> dict[str, str]:
-    row: dict[str, Any] = {
-        "candidates": result.get("num_candidates"),
-        "steps": result.get("num_steps"),
-    }
+def table(results: list[Score]) -> str:
+    """With the columns of best of N only where a row ranks candidates."""
+    ranks = any(result.get("num_candidates", 1) > 1 for result in results)
+    rows = [_table_row(result, ranks) for result in results]
+    return tabulate.tabulate(rows, "keys", "github", disable_numparse=True)
+
+
+def _table_row(result: Score, ranks: bool) -> dict[str, str]:
+    row: dict[str, Any] = {}
+    if ranks:
+        row = {"candidates": result["num_candidates"], "steps": result["num_steps"]}
     for name, style in (("success", ".0%"), ("return", ".1f")):
         if name in result:
             row[name] = format(result[name], style)

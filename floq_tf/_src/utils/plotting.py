@@ -20,6 +20,7 @@ def new_figure(
     for axis in axes.flat:
         axis.spines[["top", "right"]].set_visible(False)
         axis.grid(alpha=0.25)
+        axis.ticklabel_format(useOffset=False)  # With one, 19,999 reads as 9.
     return figure, axes
 
 

@@ -49,10 +49,14 @@ class LoadReport:
     def lines(self) -> list[str]:
         return [
             *(f"{role}: {listed(keys)}" for role, keys in self.roles.items()),
-            *[f"ignored: {listed(self.ignored)}"] * bool(self.ignored),
-            *(f"left out: {count:,} rows, {reason}" for reason, count in self.dropped.items()),
+            *[f"without a role: {listed(self.ignored)}"] * bool(self.ignored),
+            *(f"left out: {counted(rows, 'row')}, {why}" for why, rows in self.dropped.items()),
             *self.notes,
         ]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + "s" * (count != 1)
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:
