@@ -84,6 +84,12 @@ def test_the_mazes():
     assert not unpublished(read("mazes/scores.csv"))
 
 
+@pytest.mark.parametrize("row", read("mazes/flows.csv"), ids=lambda row: row["agent"])
+def test_the_ladder_of_flows(row):
+    end = f"| {row['contraction']} | {float(row['held_out_q']):.0f} |".replace("  ", " ")
+    assert any(line.startswith(f"| {row['agent']} |") and line.endswith(end) for line in LINES)
+
+
 def test_long_horizon_tuning():
     scores = collections.defaultdict(list)
     for row in read("long-horizon/scene/tuning.csv"):
