@@ -8,6 +8,7 @@ import runpy
 
 import numpy as np
 import pytest
+import scipy.stats
 
 from docs.results.critics import compare
 from floq_tf._src.experiments.reports import tables
@@ -82,6 +83,20 @@ def test_long_horizon_means(environment):
 
 def test_the_mazes():
     assert not unpublished(read("mazes/scores.csv"))
+
+
+def test_the_critics_on_the_giant_maze():
+    runs = collections.defaultdict(list)
+    for row in read("mazes/critics.csv"):
+        runs[row["agent"]].append([float(row[key]) for key in ("seed", "score", "core_seconds")])
+    for agent, own in runs.items():
+        seeds, scores, seconds = np.transpose(own)
+        assert list(seeds) == [3, 4, 5, 6, 7]
+        leads = scores - np.transpose(runs["floq-online" if "online" in agent else "floq"])[1]
+        mean, margin = leads.mean(), scipy.stats.t.ppf(0.975, 4) * scipy.stats.sem(leads)
+        lead = f" {mean:+.0f} ({mean - margin:+.0f} to {mean + margin:+.0f})" if margin else ""
+        end = f"| {tables._cell(scores, 'success')} |{lead} | {np.median(seconds):.0f} |"
+        assert any(line.startswith(f"| {agent} |") and line.endswith(end) for line in LINES)
 
 
 @pytest.mark.parametrize("row", read("mazes/flows.csv"), ids=lambda row: row["agent"])
