@@ -10,7 +10,9 @@ from pathlib import Path
 
 from floq_tf._src.utils.errors import RunError
 
-_IMPORT = "from floq_tf._src.utils import cli; cli.start_tensorflow(); print('Step')"
+_IMPORT = (
+    "from floq_tf._src.utils import cli; cli.start_tensorflow(); import tensorflow; print('Step')"
+)
 _SHORT = "Schedule.offline_steps=2", "Schedule.online_steps=0", "Schedule.eval_episodes=0"
 
 
