@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 
 import floq_tf
-from floq_tf._src.data.tasks.task import random_dataset
+from floq_tf._src.data.tasks.random_data import random_dataset
 from floq_tf._src.envs.evaluation import Evaluator, summarize
 from floq_tf._src.envs.make import make_env
 from floq_tf._src.serving.exported_policy import load_policy

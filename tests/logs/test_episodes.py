@@ -5,7 +5,7 @@ import pytest
 import scipy.signal
 
 from floq_tf import Dataset, InputError
-from floq_tf._src.data.tasks.task import random_dataset
+from floq_tf._src.data.tasks.random_data import random_dataset
 from floq_tf._src.envs.make import make_env
 from tests.logs.episodes import (
     ENDS,

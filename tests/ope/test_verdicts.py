@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from floq_tf._src.control import display, tuning
+from floq_tf._src.control import choice, display, search
 from floq_tf._src.control.behavior import Behavior
 from floq_tf._src.control.coverage import Coverage
 from floq_tf._src.control.fqe_estimator import FQEEstimator
@@ -79,7 +79,7 @@ def test_logs_without_exploration_cannot_show_a_gain():
 
 def test_tuning_keeps_the_surest_gain_or_else_cloning():
     cloning, unsupported, sure, doubtful = (
-        tuning.Candidate(None, None, estimate)
+        choice.Candidate(None, None, estimate)
         for estimate in (
             judged([-51] * 4),
             judged([-10] * 4, coverage=Coverage(0.5, 0.9, 0)),
@@ -88,13 +88,13 @@ def test_tuning_keeps_the_surest_gain_or_else_cloning():
         )
     )
     assert doubtful.estimate.verdict == "better"
-    assert tuning.choose([cloning, unsupported, doubtful, sure], None) is sure
-    assert tuning.choose([cloning, unsupported], None) is cloning
+    assert choice.choose([cloning, unsupported, doubtful, sure], None) is sure
+    assert choice.choose([cloning, unsupported], None) is cloning
 
 
 def test_tuning_keeps_the_calmer_of_two_that_it_cannot_tell_apart_within_the_limits():
     cloning, restless, best, calm, idle = (
-        tuning.Candidate(None, None, dataclasses.replace(judged([value] * 4), **fields))
+        choice.Candidate(None, None, dataclasses.replace(judged([value] * 4), **fields))
         for value, fields in (
             (-51, {}),
             (-10, {"action_travel": [9.0], "within_limits": False}),
@@ -107,8 +107,8 @@ def test_tuning_keeps_the_calmer_of_two_that_it_cannot_tell_apart_within_the_lim
         tells_apart=lambda one, other: one.value - other.value > 2,
         logs=SimpleNamespace(data=SimpleNamespace(actions=np.array([[0.0], [1.0]]))),
     )
-    assert tuning.choose([cloning, restless, best, calm, idle], fitted) is calm
-    assert tuning.choose([cloning, restless], fitted) is cloning
+    assert choice.choose([cloning, restless, best, calm, idle], fitted) is calm
+    assert choice.choose([cloning, restless], fitted) is cloning
 
 
 @pytest.mark.parametrize(
@@ -117,7 +117,7 @@ def test_tuning_keeps_the_calmer_of_two_that_it_cannot_tell_apart_within_the_lim
 )
 def test_a_clone_is_exported_only_if_it_is_shown_to_hold_the_loop(value, doubt, is_served):
     fitted = SimpleNamespace(doubt=doubt, logs=SimpleNamespace(loss=50))
-    assert tuning.is_fit_to_serve(judged([value] * 4), fitted) == is_served
+    assert choice.is_fit_to_serve(judged([value] * 4), fitted) == is_served
 
 
 def test_a_critic_has_settled_when_its_q_stands_still():
@@ -125,6 +125,6 @@ def test_a_critic_has_settled_when_its_q_stands_still():
         return [{"critic/q": q} for q in values]
 
     rising = np.linspace(-20, -10, 8)
-    assert tuning.has_settled([rows([-30, -20, -12, -10, -9, -10, -9, -9])], (-50, 0))
-    assert not tuning.has_settled([rows(rising - 10), rows(rising)], (-50, 0))
-    assert tuning.has_settled([rows(rising), rows(rising)], (-50, 0))  # As the rate decays.
+    assert search.has_settled([rows([-30, -20, -12, -10, -9, -10, -9, -9])], (-50, 0))
+    assert not search.has_settled([rows(rising - 10), rows(rising)], (-50, 0))
+    assert search.has_settled([rows(rising), rows(rising)], (-50, 0))  # As the rate decays.
