@@ -179,8 +179,7 @@ def _from_run(root_dir: str) -> _Scored:
             variant = own.copy(num_candidates=count, num_steps=steps)
             agent.copy(best_of_n=variant)  # Checks that this agent can do it.
             variants[variant.num_candidates, variant.steps_used(model.critic)] = variant
-    if "risk" in _best_of_n() and all(count == 1 for count, _ in variants):
-        raise InputError("--risk ranks candidates, so it needs --num_candidates above 1.")
+    cli.check_risk(_best_of_n(), max(count for count, _ in variants))
     choices = [
         (
             {"num_candidates": count, "num_steps": steps},

@@ -8,7 +8,6 @@ import runpy
 
 import numpy as np
 import pytest
-import scipy.stats
 
 from docs.results.critics import compare
 from floq_tf._src.experiments.reports import tables
@@ -93,8 +92,8 @@ def test_the_critics_on_the_giant_maze():
         seeds, scores, seconds = np.transpose(own)
         assert list(seeds) == [3, 4, 5, 6, 7]
         leads = scores - np.transpose(runs["floq-online" if "online" in agent else "floq"])[1]
-        mean, margin = leads.mean(), scipy.stats.t.ppf(0.975, 4) * scipy.stats.sem(leads)
-        lead = f" {mean:+.0f} ({mean - margin:+.0f} to {mean + margin:+.0f})" if margin else ""
+        mean, low, high = compare.interval(leads)
+        lead = f" {mean:+.0f} ({low:+.0f} to {high:+.0f})" if leads.any() else ""
         end = f"| {tables._cell(scores, 'success')} |{lead} | {np.median(seconds):.0f} |"
         assert any(line.startswith(f"| {agent} |") and line.endswith(end) for line in LINES)
 

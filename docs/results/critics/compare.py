@@ -80,14 +80,20 @@ def difference(scores: Scores, contrast: Contrast, tasks: Sequence[str], seed: i
     return sum(terms) / len(tasks)
 
 
+def interval(differences: Sequence[float]) -> tuple[float, float, float]:
+    """The mean over the seeds, and the ends of Student's 95% interval."""
+    mean = float(np.mean(differences))
+    margin = scipy.stats.t.ppf(0.975, len(differences) - 1) * scipy.stats.sem(differences)
+    return mean, mean - margin, mean + margin
+
+
 def lines(scores: Scores) -> Iterator[str]:
-    """The mean difference in points, with Student's 95% interval over the seeds."""
+    """The mean difference in points, with its interval."""
     for name, contrast, tasks in comparisons():
         if are_done(scores, contrast, tasks):
             values = [difference(scores, contrast, tasks, seed) for seed in SEEDS]
-            mean = np.mean(values)
-            margin = scipy.stats.t.ppf(0.975, len(values) - 1) * scipy.stats.sem(values)
-            yield f"| {name} | {mean:+.1f} | {mean - margin:+.1f} to {mean + margin:+.1f} |"
+            mean, low, high = interval(values)
+            yield f"| {name} | {mean:+.1f} | {low:+.1f} to {high:+.1f} |"
 
 
 def tables() -> Iterator[tuple[Sequence[str], Sequence[str]]]:

@@ -17,6 +17,7 @@ from floq_tf._src.training.config import Config
 from floq_tf._src.training.estimates import Estimate, ranked
 from floq_tf._src.training.folder import RunFolder
 from floq_tf._src.training.storage import load_with
+from floq_tf._src.utils import cli
 from floq_tf._src.utils.errors import InputError
 
 _DECLARATIONS = "Task.incumbent", "Task.test_moves"
@@ -38,8 +39,7 @@ def estimate_run(
     those of `estimator.fit`.
     """
     agent = load_with(folder.root, "latest" if step == "all" else step, **best_of_n)
-    if "risk" in best_of_n and agent.best_of_n.num_candidates == 1:
-        raise InputError("--risk ranks candidates, so it needs --num_candidates above 1.")
+    cli.check_risk(best_of_n, agent.best_of_n.num_candidates)
     model, checkpoints = agent.model, Checkpoints(folder.checkpoints)
     refuse_images(model)  # Before they are read.
     fitted = estimator.fit(

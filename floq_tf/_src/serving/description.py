@@ -66,7 +66,7 @@ def _describe(agent: Model, model: str | list[str]) -> dict[str, Any]:
         .tolist(),
         "proposal": settings.best_of_n.proposal,
         "risk": settings.risk,
-        "ranking_risk": settings.best_of_n.risk or settings.risk,
+        "ranking_risk": settings.best_of_n.risk_used(settings.risk),
         "ranking": settings.best_of_n.ranking,
         "policy_is_best_of_n": settings.policy.is_cloned,
     }

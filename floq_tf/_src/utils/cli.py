@@ -82,6 +82,12 @@ def define_checkpoint_flags(
     return step, lambda: {x.name: x.value for x in choices if x.value is not None}
 
 
+def check_risk(overrides: dict, most_candidates: int) -> None:
+    """Refuses a --risk among those flags where it would change nothing."""
+    if "risk" in overrides and most_candidates == 1:
+        raise InputError("--risk ranks candidates, so it needs --num_candidates above 1.")
+
+
 def default_root(
     gin_files: Sequence[str], params: Sequence[str], seed: int, more: Sequence[str] = ()
 ) -> Path:

@@ -44,9 +44,13 @@ class BestOfN(Settings):
             return self.num_steps or critic.num_steps
         return None
 
+    def risk_used(self, agent_risk: float) -> float:
+        """The risk that ranking takes, for an agent with this `Agent.risk`."""
+        return self.risk or agent_risk
+
     def integrates(self, critic: CriticModule) -> bool:
         """Whether ranking by this critic depends on a step count."""
-        needs_tail = (self.risk or critic.problem.risk) < 1 and bool(critic.num_steps)
+        needs_tail = self.risk_used(critic.problem.risk) < 1 and bool(critic.num_steps)
         return self.ranking == "full" and (critic.integrates_q or needs_tail)
 
     def choose(
@@ -72,7 +76,7 @@ class BestOfN(Settings):
             ranked = members = critic.q(*pairs)
         else:  # `values` starts all candidates from the same z, so noise cannot decide.
             ranked = members = tf.reduce_mean(critic.values(*pairs, each(num_steps)), axis=2)
-            risk = each((self.risk or critic.problem.risk) if risk is None else risk)
+            risk = each(self.risk_used(critic.problem.risk) if risk is None else risk)
             if tf.is_tensor(risk) or risk < 1:
                 assert isinstance(critic, DistributionalModule)
                 ranked = tf.where(risk < 1, critic.cvar(*pairs, risk, each(num_steps)), members)
