@@ -173,3 +173,17 @@ def test_a_missing_renderer_says_what_to_install(monkeypatch):
     episode = play(make_env(MAZE), noisy_actor(2), 0)
     with pytest.raises(RunError, match=r"No renderer works.*apt-get install libegl1"):
         video.record(MAZE, [episode], ".gif")
+
+
+@pytest.mark.slow
+def test_a_process_that_rendered_ogbench_ends_without_a_traceback():
+    program = """
+import sys
+from floq_tf._src.envs.make import make_env
+envs = [make_env(f"visual-{name}-singletask-v0") for name in sys.argv[1:]]
+print(*(env.reset()[0][1][0].shape for env in envs))
+"""
+    unset = {key: x for key, x in os.environ.items() if "MUJOCO_GL" not in key}
+    done = helpers.python("-c", program, "cube-single-play", "antmaze-medium-navigate", env=unset)
+    assert done.stdout.count("(64, 64, 3)") == 2
+    assert "Traceback" not in done.stderr

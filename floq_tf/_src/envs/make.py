@@ -1,8 +1,10 @@
 """Environments as the rest of the package sees them: flat, and repeatable by seed."""
 
+import atexit
 import contextlib
 import json
 import warnings
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -147,7 +149,17 @@ def make_env(name: str, **options: Any) -> Env:
                 + f"\n{rendering.ADVICE}"
                 * name.startswith("visual-")
             ) from None
-        return Env(env, name)
+        wrapped = Env(env, name)
+    if ogbench_id and name.startswith("visual-"):  # EGL has begun by now, so it ends after this.
+        atexit.register(_close_renderer, weakref.ref(env.unwrapped))
+    return wrapped
+
+
+def _close_renderer(reference: weakref.ref) -> None:
+    """OGBench's `close` leaves it open, and it cannot be freed once EGL has shut down."""
+    for name in "_renderer", "custom_renderer":  # Of the arms, and of the mazes.
+        if renderer := getattr(reference(), name, None):
+            renderer.close()
 
 
 def name_of(spec: gymnasium.envs.registration.EnvSpec) -> str:
