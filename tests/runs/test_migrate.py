@@ -3,6 +3,8 @@
 import json
 import shutil
 
+import keras
+import numpy as np
 import pytest
 import tensorflow as tf
 
@@ -13,7 +15,7 @@ from floq_tf._src.training import bindings, launch, resume
 from floq_tf._src.training.config import Config
 from floq_tf._src.training.folder import RunFolder
 from floq_tf._src.utils import migrate
-from tests import helpers
+from tests import helpers, toy_envs  # noqa: F401  The runs name it, and what is imported is trusted.
 
 FIXTURES = helpers.ROOT / "tests/fixtures"
 RUNS = sorted(path.name for path in FIXTURES.glob("run_v*"))
@@ -96,8 +98,17 @@ def test_a_new_export_has_the_signatures_and_the_description_of_the_old(name, tm
         assert {name: new.get(name) for name in old} == old
 
 
-def test_a_run_of_format_version_4_acts_as_it_did():
-    known = json.loads((FIXTURES / "run_v4/expected.json").read_text())
-    agent = floq_tf.load(FIXTURES / "run_v4")
+@pytest.mark.parametrize("name", ["run_v4", "run_v4_maze", "run_v4_risk"])
+def test_a_run_of_format_version_4_acts_as_it_did(name):
+    known = json.loads((FIXTURES / name / "expected.json").read_text())
+    agent = floq_tf.load(FIXTURES / name)
     helpers.assert_close(agent.q(known["observations"], known["chosen"]), known["q"], 1e-5)
     helpers.assert_close(agent.act(known["observations"], seed=0), known["chosen"], 1e-5)
+
+
+def test_stored_keras_files_compute_what_their_run_does():
+    folder = FIXTURES / "run_v4_maze"
+    agent, (s, a) = floq_tf.load(folder), np.float32([[[0.5, -0.2]], [[0.1, 0.3]]])
+    whole, critic = (keras.saving.load_model(folder / f"{x}.keras") for x in ("agent", "critic"))
+    helpers.assert_close(whole(s), agent.act(s, deterministic=True), 1e-5)
+    helpers.assert_close(critic([s, a]), agent.model.critic([s, a]), 1e-5)
