@@ -10,6 +10,7 @@ import pytest
 
 from floq_tf import Dataset, InputError
 from floq_tf._src.data.tables import table
+from floq_tf._src.data.tasks.splitting import hold_out
 from floq_tf._src.utils.spec import Transition
 
 # Four episodes: ended by the task, by a time limit, after one step, and by the end of the file.
@@ -123,7 +124,7 @@ def test_next_observations_are_derived_within_episodes(load):
     )
     assert_holds(dataset, expected)
     assert dataset.origins.tolist() == kept
-    assert dataset.hold_out(2).place(0) == "row 5"
+    assert hold_out(dataset, 2).place(0) == "row 5"
 
 
 def test_ogbench_meaning_a_success_does_not_end_the_trajectory(load):
@@ -241,7 +242,7 @@ def test_too_much_data_is_refused_from_its_headers(tmp_path):
 def test_held_out_episodes_are_whole():
     dataset = Dataset(**CLEAN)
     before = dataset.fingerprint()
-    assert_holds(dataset.hold_out(2), Transition(*(field[5:] for field in RIGHT)))
+    assert_holds(hold_out(dataset, 2), Transition(*(field[5:] for field in RIGHT)))
     assert_holds(dataset, Transition(*(field[:5] for field in RIGHT)))
     assert dataset.fingerprint() != before == Dataset(**converted(np.float64)).fingerprint()
 

@@ -15,6 +15,7 @@ from minari.data_collector import EpisodeBuffer
 
 from floq_tf import Dataset, InputError
 from floq_tf._src.data.tasks import column_order
+from floq_tf._src.data.tasks.splitting import hold_out
 from floq_tf._src.utils import memory
 from floq_tf._src.utils.spec import Spec
 
@@ -103,7 +104,7 @@ def test_a_dict_of_cameras_and_joints_in_shuffled_rows():
     for key, values in seen.items():
         np.testing.assert_array_equal(data.observations[key], values[rows])
         np.testing.assert_array_equal(data.next_observations[key], values[rows + 1])
-    held = data.hold_out(1)
+    held = hold_out(data, 1)
     np.testing.assert_array_equal(held.next_observations["front"], film()[rows[-19:] + 1])
 
 

@@ -272,23 +272,6 @@ class Dataset:
         self.actions = low + (self.actions.clip(-1, 1) + 1) / 2 * (high - low)
         self.scaled_actions = False
 
-    def cut(self, row: int) -> None:
-        """Ends an episode before this row, as a time limit would."""
-        self.ends = np.where(np.arange(len(self)) == row - 1, np.float32(1), self.ends)
-
-    def hold_out(self, episodes: int) -> "Dataset":
-        """Removes the last `episodes` episodes, and returns them."""
-        cut = np.flatnonzero(self.ends)[-episodes - 1] + 1
-        held, (streams, apart) = copy.copy(self), self.streams()
-        lasts = np.count_nonzero(apart[:cut])
-        halves = (self, slice(cut), slice(lasts)), (held, slice(cut, None), slice(lasts, None))
-        for part, rows, own in halves:
-            halved = [Stream(x.array, x.rows[rows], x.lasts[own]) for x in streams]
-            part.set_streams(halved, apart[rows])
-            for name in "actions", "rewards", "masks", "ends", "origins":
-                setattr(part, name, getattr(part, name)[rows])
-        return held
-
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
         following = self.next_vectors()

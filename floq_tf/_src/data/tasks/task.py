@@ -12,7 +12,7 @@ import pydantic
 
 from floq_tf._src.data.readers import minari_datasets, sources
 from floq_tf._src.data.tables.transitions import Autoreset
-from floq_tf._src.data.tasks import ogbench_data
+from floq_tf._src.data.tasks import ogbench_data, splitting
 from floq_tf._src.data.tasks.dataset import Dataset
 from floq_tf._src.data.tasks.inspection import Bounds
 from floq_tf._src.data.tasks.ogbench_data import OGBench
@@ -26,8 +26,6 @@ from floq_tf._src.utils.errors import InputError
 from floq_tf._src.utils.settings import CountOrZero, Fraction, Settings
 
 log = logging.getLogger(__name__)
-
-_LONG_EPISODE = 500
 
 Source = dict[str, Any]
 """Where data came from, as run.json records it."""
@@ -217,16 +215,17 @@ class Task(Settings):
         self, dataset: Dataset, source: Source, env: Env | None, earlier: Source | None
     ) -> Data:
         dataset.unscale_actions(*self._bounds(env))
-        held = (earlier or {}).get("held_out_episodes")
-        cut = (earlier or {}).get("cut_at") if held is not None else self._row_to_cut(dataset, env)
+        earlier, fraction = earlier or {}, self.validation_fraction
+        held, cut = earlier.get("held_out_episodes"), earlier.get("cut_at")
+        if held is None:
+            cut = None if env else splitting.row_to_cut(dataset, fraction)
         if cut and cut < len(dataset):
-            dataset.cut(cut)
+            splitting.cut(dataset, cut)
             source = source | {"cut_at": cut}
         if held is None or held >= dataset.num_episodes:
-            held = self._episodes_to_hold_out(dataset, at_least=int(env is None))
-        return self.data(
-            dataset, dataset.hold_out(held) if held else None, source | {"held_out_episodes": held}
-        )
+            held = splitting.episodes_to_hold_out(dataset, fraction, at_least=int(env is None))
+        validation = splitting.hold_out(dataset, held) if held else None
+        return self.data(dataset, validation, source | {"held_out_episodes": held})
 
     def data(self, training: Dataset, validation: Dataset | None, source: Source) -> Data:
         """With this task's rewards."""
@@ -245,20 +244,3 @@ class Task(Settings):
         own = {"low": self.action_low, "high": self.action_high}
         box = env and env.action_space
         return [getattr(box, side, np.inf) if x is None else x for side, x in own.items()]
-
-    def _row_to_cut(self, dataset: Dataset, env: Env | None) -> int | None:
-        """A log that never stops has no episode to hold out, so its last segment becomes one."""
-        wanted = round(self.validation_fraction * len(dataset))
-        last_length = np.diff(np.flatnonzero(dataset.ends), prepend=-1)[-1]
-        is_endless = last_length > max(4 * wanted, _LONG_EPISODE) and not (env or dataset.cameras)
-        return len(dataset) - wanted if wanted and is_endless else None
-
-    def _episodes_to_hold_out(self, dataset: Dataset, at_least: int) -> int:
-        """Without rollouts, validation losses are the only sign of progress: hence `at_least`."""
-        if not self.validation_fraction:
-            return 0
-        wanted = max(round(self.validation_fraction * dataset.num_episodes), at_least)
-        # The last episodes may be the long ones, and must not take most of the data with them.
-        rows_after = len(dataset) - 1 - np.flatnonzero(dataset.ends)[:-1]
-        fitting = np.count_nonzero(rows_after <= max(0.5, self.validation_fraction) * len(dataset))
-        return min(wanted, int(fitting))
