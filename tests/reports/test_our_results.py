@@ -84,6 +84,17 @@ def test_the_mazes():
     assert not unpublished(read("mazes/scores.csv"))
 
 
+@pytest.mark.parametrize("maze", ["antmaze-large", "antmaze-giant"])
+def test_floqs_mean_over_a_mazes_tasks(maze):
+    by_seed = collections.defaultdict(list)
+    for row in read("mazes/scores.csv"):
+        if row["agent"] == "floq" and row["task"].startswith(maze):
+            by_seed[row["seed"]].append(float(row["score"]))
+    assert [len(tasks) for tasks in by_seed.values()] == [5] * 3
+    cell = tables._cell(np.mean([*by_seed.values()], axis=1), "success")
+    assert any(f"{cell} of {maze}" in line for line in LINES)
+
+
 def test_the_critics_on_the_giant_maze():
     runs = collections.defaultdict(list)
     for row in read("mazes/critics.csv"):
