@@ -51,6 +51,17 @@ def unpublished(rows, lines=LINES):
     ]
 
 
+def means_of_five_tasks(rows):
+    """For each agent, the mean on each seed that has all five tasks, in the order of the seeds."""
+    scores = collections.defaultdict(lambda: collections.defaultdict(list))
+    for row in sorted(rows, key=lambda row: int(row["seed"])):
+        scores[row["agent"]][row["seed"]].append(float(row["score"]))
+    return {
+        agent: np.array([np.mean(tasks) for tasks in by_seed.values() if len(tasks) == 5])
+        for agent, by_seed in scores.items()
+    }
+
+
 def test_swapped_columns_are_noticed():
     lines = [line.replace("| task | floq | fql |", "| task | fql | floq |") for line in LINES]
     assert ("floq", "cube-single-task1") in unpublished(read("tasks/runs.csv"), lines)
@@ -68,16 +79,12 @@ def test_published_scores(name, tmp_path):
 
 @pytest.mark.parametrize("environment", ["scene", "puzzle-3x3", "cube-single"])
 def test_long_horizon_means(environment):
-    scores = collections.defaultdict(lambda: collections.defaultdict(list))
-    for row in read(f"long-horizon/{environment.partition('-')[0]}/runs.csv"):
-        if row["status"] == "finished":
-            scores[row["agent"]][row["seed"]].append(float(row["score"]))
+    rows = read(f"long-horizon/{environment.partition('-')[0]}/runs.csv")
+    means = means_of_five_tasks(row for row in rows if row["status"] == "finished")
     cells = list(labelled_cells(LINES))
-    assert scores
-    for agent, by_seed in scores.items():
-        if means := [np.mean(tasks) for tasks in by_seed.values() if len(tasks) == 5]:
-            published = [cell for labels, cell in cells if {agent, environment} <= labels]
-            assert published == [tables._cell(np.array(means), "success")]
+    for agent in ("flow", "monolithic"):
+        published = [cell for labels, cell in cells if {agent, environment} <= labels]
+        assert published == [tables._cell(means[agent], "success")]
 
 
 def test_the_mazes():
@@ -85,14 +92,13 @@ def test_the_mazes():
 
 
 @pytest.mark.parametrize("maze", ["antmaze-large", "antmaze-giant"])
-def test_floqs_mean_over_a_mazes_tasks(maze):
-    by_seed = collections.defaultdict(list)
-    for row in read("mazes/scores.csv"):
-        if row["agent"] == "floq" and row["task"].startswith(maze):
-            by_seed[row["seed"]].append(float(row["score"]))
-    assert [len(tasks) for tasks in by_seed.values()] == [5] * 3
-    cell = tables._cell(np.mean([*by_seed.values()], axis=1), "success")
-    assert any(f"{cell} of {maze}" in line for line in LINES)
+def test_the_means_over_a_mazes_tasks(maze):
+    means = means_of_five_tasks(x for x in read("mazes/scores.csv") if x["task"].startswith(maze))
+    assert len(means["floq"]) == len(means["fql"]) == 3
+    floq, fql = (tables._cell(means[agent], "success") for agent in ("floq", "fql"))
+    assert f"| {maze} | {floq} | {fql} |" in LINES
+    mean, low, high = compare.interval(means["floq"] - means["fql"])
+    assert any(f"{mean:+.0f} ({low:+.0f} to {high:+.0f}) on {maze}" in line for line in LINES)
 
 
 def test_the_critics_on_the_giant_maze():
@@ -153,15 +159,9 @@ def test_step_counts(label, column, style):
 
 @pytest.mark.parametrize("environment", ["cube-single", "scene"])
 def test_environment_means(environment):
-    scores = collections.defaultdict(list)
-    for row in read("sprint/runs.csv") + read("tasks/runs.csv"):
-        if row["task"].startswith(environment):
-            scores[row["agent"], row["seed"]].append(float(row["score"]))
-    cells = []
-    for agent in ("floq", "fql"):
-        by_seed = np.array([scores[agent, seed] for seed in "34"])
-        assert by_seed.shape == (2, 5)
-        cells.append(tables._cell(by_seed.mean(axis=1), "success"))
+    rows = read("sprint/runs.csv") + read("tasks/runs.csv")
+    means = means_of_five_tasks(row for row in rows if row["task"].startswith(environment))
+    cells = [tables._cell(means[agent], "success") for agent in ("floq", "fql")]
     row = f"| {environment} | {cells[0]} | {cells[1]} |"
     assert any(line.startswith(row) for line in LINES)
 
