@@ -51,13 +51,16 @@ def unpublished(rows, lines=LINES):
     ]
 
 
-def means_of_five_tasks(rows):
-    """For each agent, the mean on each seed that has all five tasks, in the order of the seeds."""
+def means_of_five_tasks(rows, seeds):
+    """For each agent, the mean on each seed. Every agent must have just these seeds, in full."""
     scores = collections.defaultdict(lambda: collections.defaultdict(list))
-    for row in sorted(rows, key=lambda row: int(row["seed"])):
-        scores[row["agent"]][row["seed"]].append(float(row["score"]))
+    for row in rows:
+        scores[row["agent"]][int(row["seed"])].append(float(row["score"]))
+    assert scores
+    for by_seed in scores.values():
+        assert {seed: len(tasks) for seed, tasks in by_seed.items()} == dict.fromkeys(seeds, 5)
     return {
-        agent: np.array([np.mean(tasks) for tasks in by_seed.values() if len(tasks) == 5])
+        agent: np.mean([by_seed[seed] for seed in seeds], axis=1)
         for agent, by_seed in scores.items()
     }
 
@@ -80,11 +83,11 @@ def test_published_scores(name, tmp_path):
 @pytest.mark.parametrize("environment", ["scene", "puzzle-3x3", "cube-single"])
 def test_long_horizon_means(environment):
     rows = read(f"long-horizon/{environment.partition('-')[0]}/runs.csv")
-    means = means_of_five_tasks(row for row in rows if row["status"] == "finished")
+    finished = [row for row in rows if row["status"] == "finished"]
     cells = list(labelled_cells(LINES))
-    for agent in ("flow", "monolithic"):
+    for agent, means in means_of_five_tasks(finished, seeds=[3, 4, 5]).items():
         published = [cell for labels, cell in cells if {agent, environment} <= labels]
-        assert published == [tables._cell(means[agent], "success")]
+        assert published == [tables._cell(means, "success")]
 
 
 def test_the_mazes():
@@ -93,8 +96,8 @@ def test_the_mazes():
 
 @pytest.mark.parametrize("maze", ["antmaze-large", "antmaze-giant"])
 def test_the_means_over_a_mazes_tasks(maze):
-    means = means_of_five_tasks(x for x in read("mazes/scores.csv") if x["task"].startswith(maze))
-    assert len(means["floq"]) == len(means["fql"]) == 3
+    rows = [row for row in read("mazes/scores.csv") if row["task"].startswith(maze)]
+    means = means_of_five_tasks(rows, seeds=[3, 4, 5])
     floq, fql = (tables._cell(means[agent], "success") for agent in ("floq", "fql"))
     assert f"| {maze} | {floq} | {fql} |" in LINES
     mean, low, high = compare.interval(means["floq"] - means["fql"])
@@ -160,7 +163,9 @@ def test_step_counts(label, column, style):
 @pytest.mark.parametrize("environment", ["cube-single", "scene"])
 def test_environment_means(environment):
     rows = read("sprint/runs.csv") + read("tasks/runs.csv")
-    means = means_of_five_tasks(row for row in rows if row["task"].startswith(environment))
+    rows = [row for row in rows if row["task"].startswith(environment)]
+    rows = [row for row in rows if row["seed"] != "5"]  # Only one task has that seed.
+    means = means_of_five_tasks(rows, seeds=[3, 4])
     cells = [tables._cell(means[agent], "success") for agent in ("floq", "fql")]
     row = f"| {environment} | {cells[0]} | {cells[1]} |"
     assert any(line.startswith(row) for line in LINES)
